@@ -1,0 +1,1 @@
+"""Measures, differentiation and estimates. Nothing here knows of trials."""

@@ -1,0 +1,133 @@
+"""Float64 at the boundary, and the few array operations that serve NumPy and tracers alike.
+
+Concrete inputs are handled in NumPy, which needs no compilation; traced inputs take the same
+formulas through `jax.numpy`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError
+
+Array: TypeAlias = Any
+"""A NumPy array in the user's hands; a JAX tracer under `jit`, `vmap` or `grad`."""
+
+_Arguments = ParamSpec("_Arguments")
+_T = TypeVar("_T")
+
+_NEEDS_X64 = (
+    "jaxplat computes in float64, which it cannot switch on inside your own jit, vmap or grad. "
+    "Put the transformed call under `with jax.enable_x64():` and pass float64 arrays, not float32."
+)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, else `numpy`."""
+    return jnp if is_traced(*trees) else np
+
+
+def to_host(tree: _T) -> _T:
+    """Turn concrete JAX arrays into NumPy arrays, inside plain containers too."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer):
+            return np.asarray(leaf)[()]
+        return leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda x: not isinstance(x, tuple | list | dict))
+
+
+def float64(function: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
+    """Run `function` in float64, leaving the caller's settings alone, and hand back NumPy arrays."""
+
+    @functools.wraps(function)
+    def in_float64(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _T:
+        caller_has_x64 = jax.enable_x64.value
+        for leaf in jax.tree.leaves((args, kwargs)):
+            if isinstance(leaf, jax.core.Tracer):
+                narrow = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != np.float64
+                if narrow or not caller_has_x64:
+                    raise InputError(_NEEDS_X64)
+        # Undefined results are flagged and explained, so NumPy's own warnings would be noise.
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            result = function(*args, **kwargs)
+        if not caller_has_x64 and is_traced(result):
+            raise InputError(_NEEDS_X64)
+        return to_host(result)
+
+    return in_float64
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+def pytree(*static: str, host_only: tuple[str, ...] = ()) -> Callable[[type[_T]], type[_T]]:
+    """Make a class an immutable dataclass and a pytree.
+
+    `static` fields are labels. `host_only` fields, such as prose notes, stay behind when the
+    object is flattened: as static data they would force a compilation for every data set.
+    """
+
+    def register(cls: Any) -> Any:
+        cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        data = [f.name for f in dataclasses.fields(cls) if f.name not in static + host_only]
+        return jax.tree_util.register_dataclass(cls, data, list(static), list(host_only))
+
+    return register
+
+
+def segment_sum(values: Array, segments: Array, size: int) -> Array:
+    """Sums of `values` over the first axis, by segment."""
+    if is_traced(values, segments):
+        return jax.ops.segment_sum(jnp.asarray(values), segments, size)
+    if values.ndim == 1:
+        return np.bincount(segments, values, size).astype(float)
+    total = np.zeros((size, *values.shape[1:]))
+    np.add.at(total, segments, values)
+    return total
+
+
+def segment_max(values: Array, segments: Array, size: int) -> Array:
+    """Maxima of `values` over the first axis, by segment; -inf for an empty one."""
+    if is_traced(values, segments):
+        return jax.ops.segment_max(jnp.asarray(values), segments, size)
+    largest = np.full((size, *values.shape[1:]), -np.inf)
+    np.maximum.at(largest, segments, values)
+    return largest
+
+
+def normal_quantile(probability: float) -> float:
+    return NormalDist().inv_cdf(probability)
+
+
+def normal_tail(z: Array) -> Array:
+    """P(Z > z). The standard library serves on the host: SciPy would slow every command's start."""
+    if is_traced(z):
+        return jax.lax.erfc(z / math.sqrt(2)) / 2
+    with np.errstate(invalid="ignore"):
+        return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
+
+
+def static_numbers(name: str, values: Any) -> tuple[float, ...]:
+    """A number or a list of numbers, as sorted, distinct, finite floats."""
+    if is_traced(values):
+        raise InputError(f"{name} label the results, so they must be plain numbers, not traced ones.")
+    try:
+        numbers = np.asarray(list(values) if isinstance(values, set) else values)
+    except ValueError:
+        numbers = np.array([])
+    if numbers.dtype.kind not in "iuf" or numbers.ndim > 1 or not numbers.size or not np.isfinite(numbers).all():
+        raise InputError(f"{name} must be one or more finite numbers, not {values!r:.80}.")
+    return tuple(np.unique(numbers.astype(float)).tolist())

@@ -1,0 +1,1 @@
+"""Survival curves and other functions of a measure. Nothing here knows of arms."""

@@ -1,0 +1,1 @@
+"""Trials, concurrent controls, the packed layout, and comparisons of arms with control."""

@@ -1,0 +1,243 @@
+"""`Trial`: one row per participant, as arrays, with the labels kept aside."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array, is_traced, namespace, pytree
+from ..core.display import Displayed
+from ..core.errors import InputError, listing, shown
+from ..core.estimate import require_concrete
+from ..core.labels import Label, as_list, position
+from ..core.measure import Measure, Schema
+from .cells import Cells, label_column
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+    from matplotlib.axes import Axes
+
+    from .atoms import Sizing
+
+
+@dataclasses.dataclass(frozen=True)
+class Protocol:
+    """Everything about a trial but its rows."""
+
+    arms: tuple[Label, ...]  # the active ones; arm code 0 is the control and code a + 1 is arms[a]
+    controls: tuple[Label, ...]
+    cells: Cells
+    schedule: tuple[tuple[bool, ...], ...]  # arm by window
+    stated: bool  # whether the schedule was given, rather than read from the rows
+    binary: bool = False
+    schema: Schema = Schema(values=(("event", (0, 1)),))  # of the event and the kept columns
+
+
+@pytree("protocol", host_only=("remarks", "sizing"))
+class Trial(Displayed):
+    """A randomized trial whose active arms share a control. Make one with `from_frame` or `read_trial`."""
+
+    time: Float[Array, " row"]
+    event: Int[Array, " row"]
+    arm: Int[Array, " row"]
+    cell: Int[Array, " row"]
+    protocol: Protocol
+    counts: Float[Array, " row"] | None = None
+    kept: dict[str, Array] = dataclasses.field(default_factory=dict)
+    clusters: Int[Array, " row"] | None = None
+    placebo: Int[Array, " row"] | None = None  # which control label, where several are pooled
+    entry: Float[Array, " row"] | None = None  # calendar time of enrollment, in a sampled trial
+    remarks: tuple[str, ...] = ()
+    sizing: Sizing | None = None
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        arm: str,
+        control: Label | Sequence[Label],
+        time: str | None = None,
+        event: str | None = None,
+        censor: str | None = None,
+        event_value: Any = None,
+        censored_value: Any = None,
+        competing: Any = None,
+        window: str | None = None,
+        covariates: str | Sequence[str] | None = None,
+        open: Mapping[Any, Any] | None = None,
+        counts: str | None = None,
+        keep: str | Sequence[str] | None = None,
+        cluster: str | None = None,
+        missing: str = "error",
+    ) -> Trial:
+        """Check a table and make a trial of it.
+
+        Args:
+            frame: One row per participant, or per group with `counts`.
+            arm: The column of arm labels.
+            control: The control's label, or a list of matched placebos to pool.
+            time: The column of follow-up times. Without it the outcome is binary.
+            event: The event column: 0/1, true/false or yes/no.
+            censor: In place of `event`, a censoring flag where 0 is the event, as ADaM's CNSR.
+            event_value: The event's code, or codes, under any other coding.
+            censored_value: The codes that mean censored, where there are several.
+            competing: The codes of competing events.
+            window: The column of enrollment windows.
+            covariates: Discrete baseline covariates; their cross defines the strata.
+            open: The randomization schedule, as {arm: windows}. By default it is read from the rows.
+            counts: A column of frequencies.
+            keep: Further columns for estimands to read.
+            cluster: A column of households, rings or the like; influence is summed within them.
+            missing: "error", or "drop" to drop incomplete rows with a warning that counts them.
+        """
+        from .table import Roles, read_table
+
+        roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster)
+        return read_table(frame, roles, as_list(control), (event_value, censored_value, competing), open, missing)
+
+    @property
+    def arms(self) -> tuple[Label, ...]:
+        """The active arms' labels."""
+        return self.protocol.arms
+
+    @property
+    def control(self) -> Label:
+        """The control's label; pooled placebos are joined with " + "."""
+        controls = self.protocol.controls
+        return controls[0] if len(controls) == 1 else " + ".join(map(str, controls))
+
+    @property
+    def windows(self) -> tuple[Label, ...]:
+        """The enrollment windows' labels."""
+        return self.protocol.cells.windows
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates' names."""
+        return tuple(dict(self.protocol.cells.covariates))
+
+    @property
+    def open(self) -> dict[Label, list[Label]]:
+        """The windows in which each arm was randomized."""
+        return {
+            arm: [window for window, is_open in zip(self.windows, row, strict=True) if is_open]
+            for arm, row in zip(self.arms, self.protocol.schedule, strict=True)
+        }
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was noted while reading the data."""
+        return self.remarks
+
+    @property
+    def mass(self) -> Float[Array, " row"]:
+        """The participants that each row stands for."""
+        return np.ones(self.time.shape) if self.counts is None else self.counts
+
+    @property
+    def participants(self) -> int:
+        """The number of participants."""
+        return self.time.shape[-1] if self.counts is None else round(float(self.counts.sum()))
+
+    def measure(self) -> Measure:
+        """The whole trial as a `Measure`: time, event, arm, active, the window, covariates and kept columns."""
+        protocol = self.protocol
+        columns, schema = protocol.cells.columns(self.cell, protocol.schema)
+        arm, schema = label_column("arm", self._assigned(), (*protocol.controls, *protocol.arms), schema)
+        columns |= {"time": self.time, "event": self.event, "arm": arm, "active": self.arm > 0, **self.kept}
+        if self.entry is not None:
+            columns["entry"] = self.entry
+        return Measure(columns, self.mass, schema, clusters=self.clusters)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows, with events coded 0/1 (competing ones from 2) and labels as categoricals."""
+        require_concrete(self, "to_frame()")
+        cells, cell = self.protocol.cells, np.asarray(self.cell)
+
+        def labelled(codes: Array, levels: Sequence[Label]) -> pd.Categorical:
+            return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels))
+
+        columns: dict[str, Any] = {} if self.protocol.binary else {"time": np.asarray(self.time)}
+        columns["event"] = np.asarray(self.event, np.int64)
+        columns["arm"] = labelled(self._assigned(), (*self.protocol.controls, *self.arms))
+        for name in ("window", *self.covariates):
+            codes, levels = cells.variable(name, merged=False)
+            columns[name] = labelled(codes[cell], levels)
+        labels = dict(self.protocol.schema.labels)
+        columns |= {n: labelled(v, labels[n]) if n in labels else np.asarray(v) for n, v in self.kept.items()}
+        extras = {"entry": self.entry, "count": self.counts, "cluster": self.clusters}
+        return pd.DataFrame({**columns, **{n: np.asarray(v) for n, v in extras.items() if v is not None}})
+
+    def enrollment(self) -> pd.DataFrame:
+        """Participants by arm (the control first) and window."""
+        require_concrete(self, "enrollment()")
+        cells, shape = self.protocol.cells, (len(self.arms) + 1, len(self.windows))
+        where = np.asarray(self.arm) * shape[1] + cells.window_of_cell[self.cell]
+        sizes = np.bincount(where, self.counts, shape[0] * shape[1]).reshape(shape).round().astype(int)
+        arms, windows = pd.Index([self.control, *self.arms], name="arm"), pd.Index(self.windows, name=cells.window_name)
+        return pd.DataFrame(sizes, arms, windows)
+
+    def merge_windows(self, *groups: Any) -> Trial:
+        """Join small windows for adjustment: `merge_windows([1, 2], [4, 5])`, or `({"early": [1, 2]})`.
+
+        Only `adjust` and `by` see the joined windows. An arm's controls remain those of its own
+        original windows, so merging never brings in a control that was not concurrent.
+        """
+        cells = self.protocol.cells
+        merged, seen = list(cells.merged or cells.windows), set()
+        for name, members in _named_groups(groups):
+            places = {position("window", member, cells.windows) for member in members}
+            if places & seen:
+                raise InputError(f"Window {shown(cells.windows[min(places & seen)])} is in two groups.")
+            if any(label == name and i not in places for i, label in enumerate(merged)):
+                raise InputError(f"Another window is already called {shown(name)}.")
+            seen |= places
+            merged = [name if i in places else label for i, label in enumerate(merged)]
+        protocol = dataclasses.replace(self.protocol, cells=dataclasses.replace(cells, merged=tuple(merged)))
+        return dataclasses.replace(self, protocol=protocol)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The platform's timeline: arms by windows, with sizes."""
+        from ..report.trial_plots import timeline
+
+        return timeline(self, ax)
+
+    def _assigned(self) -> Array:
+        """Codes into the control labels followed by the active arms."""
+        if self.placebo is None:
+            return self.arm
+        return namespace(self.arm).where(self.arm > 0, self.arm + len(self.protocol.controls) - 1, self.placebo)
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        if is_traced(self) or self.time.ndim > 1:
+            return "A batch of trials", pd.DataFrame({"arm": self.arms})
+        sizes = self.enrollment()
+        is_open = np.vstack([sizes.to_numpy()[:1] >= 0, self.protocol.schedule])
+        text = np.where(is_open, sizes.to_numpy().astype(str), "-")
+        table = pd.DataFrame(text, columns=[f"{sizes.columns.name} {window}" for window in self.windows])
+        table = pd.DataFrame({"arm": sizes.index, **dict(table.items()), "total": sizes.sum(axis=1).to_numpy()})
+        heading = (
+            f"Trial of {self.participants:,} participants; control {shown(self.control)}"
+            f"{'; covariates ' + listing(self.covariates, quote=False) if self.covariates else ''}\n"
+            f"Participants by window (schedule {'as stated' if self.protocol.stated else 'read from the rows'}; "
+            "- is closed)"
+        )
+        return heading, table
+
+
+def _named_groups(groups: tuple[Any, ...]) -> list[tuple[Label, list[Label]]]:
+    if len(groups) == 1 and isinstance(groups[0], Mapping):
+        return [(name, as_list(members)) for name, members in groups[0].items()]
+    if len(groups) == 1:
+        groups = tuple(as_list(groups[0]))
+    lists = [as_list(group) for group in groups]
+    if all(len(members) == 1 for members in lists):
+        lists = [[members[0] for members in lists]]
+    if any(len(members) < 2 for members in lists):
+        raise InputError("merge_windows takes lists of two or more windows, such as merge_windows([1, 2]).")
+    return [("+".join(map(str, members)), members) for members in lists]
