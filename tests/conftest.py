@@ -7,6 +7,8 @@ import pytest
 
 from tests.trials_for_tests import platform
 
+# The tests compile hundreds of small programs and run each briefly, so compiling quickly matters most.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 matplotlib.use("agg")
 hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")

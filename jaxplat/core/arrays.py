@@ -120,6 +120,14 @@ def normal_tail(z: Array) -> Array:
         return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
 
 
+def chi_squared_tail(statistic: Array, freedom: Array) -> Array:
+    if is_traced(statistic, freedom):
+        return jax.lax.igammac(*jnp.broadcast_arrays(freedom / 2, statistic / 2))
+    from scipy.special import gammaincc
+
+    return gammaincc(freedom / 2, statistic / 2)
+
+
 def static_numbers(name: str, values: Any) -> tuple[float, ...]:
     """A number or a list of numbers, as sorted, distinct, finite floats."""
     if is_traced(values):

@@ -56,7 +56,7 @@ class Keyed(_ByIdentity):
 
 
 @contextlib.contextmanager
-def keyed(function: Callable[..., Any], what: str) -> Iterator[Keyed]:
+def keyed(function: Callable[..., Any], what: str, advice: str = "") -> Iterator[Keyed]:
     """Wrap one compiled call of a user's `function`, and explain it if tracing fails."""
     if not callable(function):
         raise InputError(f"{what} must be a function, not {function!r:.60}.")
@@ -67,7 +67,7 @@ def keyed(function: Callable[..., Any], what: str) -> Iterator[Keyed]:
     except UNTRACEABLE as error:
         raise InputError(
             f"{what} cannot be traced by JAX. Use jax.numpy in place of numpy or math, jnp.where in place of "
-            f"`if`, and P.given(mask) in place of y[mask]. JAX said: {str(error).splitlines()[0]}"
+            f"`if`, and P.given(mask) in place of y[mask]. {advice}JAX said: {str(error).splitlines()[0]}"
         ) from error
     # A function that logs its own calls has changed what it can reach, but not what it computes.
     for key in {before, _fingerprint(function)} - {None}:
@@ -113,7 +113,7 @@ class _Walk:
         if isinstance(value, jax.core.Tracer):
             return _ByIdentity(value)
         if value is None or isinstance(value, str | bytes | int | float | complex | range | enum.Enum | np.generic):
-            return (type(value), repr(value))
+            return (type(value).__name__, repr(value))
         if id(value) in self.path:
             return ("cycle", self.path.index(id(value)))
         self.path.append(id(value))
@@ -144,7 +144,8 @@ class _Walk:
                 return value
             own = {n: v for n, v in vars(value).items() if not n.startswith("_") or isinstance(v, types.FunctionType)}
             return (value, self.value((own, value.__bases__), names))
-        if _is_library(type(value).__module__) and not isinstance(value, types.SimpleNamespace):
+        plain = isinstance(value, types.SimpleNamespace) or type(value).__module__.startswith("jaxplat.")
+        if _is_library(type(value).__module__) and not plain:
             # jnp.log, a ufunc or a jitted function: code, with no state of its own.
             if callable(value) and hasattr(value, "__name__") and isinstance(value, Hashable):
                 return value

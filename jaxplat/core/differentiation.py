@@ -85,7 +85,7 @@ def idle_fills(column: Array) -> Array:
     return jnp.stack([high, low, high + jnp.abs(high) + 1, low - jnp.abs(low) - 1])
 
 
-def differs(value: Array, probed: Array, std_error: Array) -> Bool[Array, "..."]:
+def differs(value: Array, probed: Array, std_error: Array) -> Bool[Array, ...]:
     """Whether any of the `probed` values differs by more than rounding. A NaN there proves nothing."""
     tolerance = 1e-9 * jnp.abs(value) + 1e-7 * jnp.nan_to_num(std_error) + 1e-14
     return (jnp.abs(probed - value) > tolerance).any(axis=0)
@@ -97,7 +97,7 @@ def nudges(mass: Float[Array, " atom"]) -> Float[Array, "direction atom"]:
     return _NUDGE * signs * jnp.minimum(mass, jnp.sqrt(mass))
 
 
-def not_smooth(up: Array, down: Array, predicted: Array, std_error: Array) -> Bool[Array, "..."]:
+def not_smooth(up: Array, down: Array, predicted: Array, std_error: Array) -> Bool[Array, ...]:
     """Whether central differences along the `nudges` stray from what the derivative predicts."""
     stray = jnp.sqrt(jnp.mean(((up - down) / 2 - predicted) ** 2, axis=0))
     return stray > 0.25 * _NUDGE * std_error + 1e-9 * jnp.abs(up).max(axis=0) + 1e-14

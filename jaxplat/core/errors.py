@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import itertools
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_muted = contextvars.ContextVar("muted", default=False)
 
 
 class InputError(ValueError):
@@ -23,8 +26,20 @@ class AnalysisWarning(UserWarning):
     """A result needs caution. The result carries the same text in `.notes`."""
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Hold back this thread's warnings, for a run whose notes are reported in another way."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(text: str) -> None:
     """Emit an `AnalysisWarning` that points at the caller's own line."""
+    if _muted.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -110,18 +110,7 @@ class Estimate(Displayed):
             simultaneous: Make the intervals hold for all rows at once (max-t), and adjust `p_value` to match.
         """
         require_concrete(self, "to_frame()")
-        level = between("level", level, 0, 1)
-        intervals = Intervals(self, scale, interval)
-        null = self.null if "versus" in self.rows.names or simultaneous else None
-        distance = None if null is None else intervals.distance(null)
-        if simultaneous:
-            from ..inference.simultaneous import max_t
-
-            critical, p_value = max_t(self, level, distance)
-        else:
-            critical = np.asarray(normal_quantile((1 + level) / 2))
-            p_value = None if distance is None else 2 * normal_tail(distance)
-        lower, upper = intervals.limits(critical)
+        lower, upper, p_value = self.limits(level, scale, interval, simultaneous)
         figures = {"estimate": self.value, "std_error": self.std_error, "lower": lower, "upper": upper}
         if p_value is not None:
             figures["p_value"] = p_value
@@ -130,7 +119,7 @@ class Estimate(Displayed):
     @float64
     def sel(self, **labels: Any) -> Estimate:
         """The rows with these labels, such as `sel(arm=["V1", "V2"], time=6)`, in their present order."""
-        self._require_single()
+        self.require_single()
         chosen = self.rows.find(labels)
         depends = chosen[:, None] == np.arange(len(self.rows))
         return dataclasses.replace(
@@ -146,22 +135,23 @@ class Estimate(Displayed):
         )
 
     @float64
-    def contrast(self, theta: Theta, arm: Label, versus: Any = None) -> Estimate:
+    def contrast(self, theta: Theta, arm: Any, versus: Any = None) -> Estimate:
         """Theta(`arm`'s estimate, another arm's), per time and `by` level, with variance g' Sigma g.
 
         Args:
             theta: "difference", "ratio", "log-ratio", or a JAX function of two scalars.
-            arm: The arm that gives Theta's first argument.
+            arm: The arm, or arms, that give Theta's first argument.
             versus: The arm or arms that give the second; by default every other arm.
         """
         self.rows.by_arm()
         arms = self.rows.levels("arm")
-        arm = arms[position("arm", arm, arms)]
-        others = [a for a in arms if a != arm] if versus is None else as_list(versus)
-        others = list(dict.fromkeys(arms[position("arm", other, arms)] for other in others))
-        if arm in others:
-            raise InputError(f"Arm {shown(arm)} cannot be contrasted with itself.")
-        return self._contrast_pairs(theta, [(arm, other) for other in others])
+        firsts, seconds = (
+            dict.fromkeys(arms[position("arm", label, arms)] for label in as_list(labels))
+            for labels in (arm, arms if versus is None else versus)
+        )
+        if versus is not None and (both := [label for label in firsts if label in seconds]):
+            raise InputError(f"Arm {shown(both[0])} cannot be contrasted with itself.")
+        return self._contrast_pairs(theta, [(a, b) for a in firsts for b in seconds if a != b])
 
     @float64
     def pairwise(self, theta: Theta) -> Estimate:
@@ -176,7 +166,7 @@ class Estimate(Displayed):
 
         A result as long as `.value` keeps the labels; any other is labelled by `term`.
         """
-        self._require_single()
+        self.require_single()
         with keyed(f, "The transform") as function:
             value, slopes, terms = to_host(_linearize(function, self.value))
         depends = (slopes != 0) & (abs(slopes) < np.inf)
@@ -201,7 +191,7 @@ class Estimate(Displayed):
         return forest(self, ax, **options)
 
     def _contrast_pairs(self, theta: Theta, pairs: list[tuple[Label, Label]]) -> Estimate:
-        self._require_single()
+        self.require_single()
         contrast = as_contrast(theta)
         groups, members = self.rows.by_arm()
         found = [
@@ -237,8 +227,7 @@ class Estimate(Displayed):
         inherited = inherit(self.flags, depends)
         old_notes: Sequence[Note] = ()
         if not is_traced(depends, self.flags):
-            remarks = general_notes(self.flags, self.rows) if self.remarks is None else self.remarks
-            old_notes = inherit_notes(remarks, depends)
+            old_notes = inherit_notes(self.all_remarks(), depends)
         return finished(
             value,
             xp.where(spoilt[:, None] | spoilt, xp.nan, covariance),
@@ -250,7 +239,27 @@ class Estimate(Displayed):
             **fields,
         )
 
-    def _require_single(self) -> None:
+    @float64
+    def limits(
+        self, level: float = 0.95, scale: str | None = None, interval: str | None = None, simultaneous: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        level = between("level", level, 0, 1)
+        intervals = Intervals(self, scale, interval)
+        null = self.null if "versus" in self.rows.names or simultaneous else None
+        distance = None if null is None else intervals.distance(null)
+        if simultaneous:
+            from ..inference.simultaneous import max_t
+
+            critical, p_value = max_t(self, level, distance)
+        else:
+            critical = np.asarray(normal_quantile((1 + level) / 2))
+            p_value = None if distance is None else 2 * normal_tail(distance)
+        return *intervals.limits(critical), p_value
+
+    def all_remarks(self) -> tuple[Note, ...]:
+        return general_notes(np.asarray(self.flags), self.rows) if self.remarks is None else self.remarks
+
+    def require_single(self) -> None:
         if self.value.ndim != 1:
             raise InputError("This Estimate holds a batch of replicates. Do this step inside the batched function.")
 

@@ -78,6 +78,9 @@ def z_against(kind: str | Callable[[Array, Array], Array], counts: Array, null: 
     """
     xp = namespace(counts, null, needed)
 
+    if xp is not np:
+        counts = jax.lax.stop_gradient(counts)  # A plan is differentiated, and a loop of unknown length cannot be.
+
     def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         z, step = state
         lower, upper = limits(kind, counts, xp.abs(z) + step)

@@ -33,6 +33,7 @@ class Flag(enum.IntFlag):
     SINGULAR = 1 << 14
     NOT_CONVERGED = 1 << 15
     TRUNCATED = 1 << 16
+    SMALL_SAMPLE = 1 << 17
 
 
 MEANING = {
@@ -70,6 +71,10 @@ MEANING = {
         "its inverse, is not done. Leave out the redundant arms, or use the intersection test"
     ),
     Flag.NOT_CONVERGED: "The optimizer did not converge, so there is no statistic and no rejection",
+    Flag.SMALL_SAMPLE: (
+        "The design expects fewer than 10 events on one side, or fewer than 5 participants in a stratum, so "
+        "large-sample standard errors and power are rough; confirm them with jp.simulate"
+    ),
     Flag.TRUNCATED: (
         "The estimand depends on follow-up past the last of the times, which it sees cut off there. Give compare a "
         "later horizon=, or that same time to confirm that you mean it"

@@ -37,7 +37,8 @@ class Intervals:
         value, std_error, flags = (np.asarray(x) for x in (estimate.value, estimate.std_error, estimate.flags))
         self.mover = np.zeros(value.shape, bool)
         if self.counts is not None:
-            self.mover = np.isfinite(value) & ((few_events.fewest_events(self.counts) == 0) | (interval == "mover"))
+            no_wald = (few_events.fewest_events(self.counts) == 0) | (std_error == 0)
+            self.mover = np.isfinite(value) & (no_wald | (interval == "mover"))
         # A Wald interval would leave out all the uncertainty of an arm with no events.
         collapsed = (std_error == 0) | (has(flags, Flag.ZERO_STD_ERROR) & has(flags, Flag.NO_ARM_EVENTS))
         size = 1 - value if self.mirrored else value

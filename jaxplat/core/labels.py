@@ -41,6 +41,11 @@ def natural_key(label: Any) -> tuple[Any, ...]:
 
 def encode(column: pd.Series[Any]) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Codes (-1 where missing) and the labels that occur, in categorical or else natural order."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        if values.min() >= 0 and values.max() < 10_000:  # Counting is several times faster than hashing.
+            occurs = np.bincount(values) > 0
+            return (np.cumsum(occurs, dtype=np.int32) - 1)[values], tuple(np.flatnonzero(occurs).tolist())
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     try:
         codes, found = pd.factorize(column, sort=categorical)
@@ -52,7 +57,7 @@ def encode(column: pd.Series[Any]) -> tuple[np.ndarray, tuple[Label, ...]]:
         return codes.astype(np.int32), tuple(labels)
     order = sorted(range(len(labels)), key=lambda i: natural_key(labels[i]))
     recode = np.append(np.argsort(order), -1).astype(np.int32)
-    return recode[codes], tuple(labels[i] for i in order)
+    return recode.take(codes), tuple(labels[i] for i in order)
 
 
 def position(what: str, label: Any, labels: Sequence[Label]) -> int:
@@ -123,7 +128,7 @@ class Rows:
             groups.setdefault(row[:at] + row[at + 1 :], {})[row[at]] = i
         return Rows(self.names[:at] + self.names[at + 1 :], tuple(groups)), list(groups.values())
 
-    def describe(self, index: int) -> str:
+    def describe(self, index: int | np.integer) -> str:
         pairs = zip(self.names, self.labels[index], strict=True)
         return " ".join(f"{name} {shown(label)}" for name, label in pairs) or "the result"
 

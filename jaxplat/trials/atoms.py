@@ -41,20 +41,18 @@ class Atoms(NamedTuple):
 
 @dataclasses.dataclass
 class Sizing:
-    """Lets traced trials be packed tightly, by a pilot: `copies` trials like them, laid end to end.
+    """Lets traced trials be packed tightly, by a pilot: a trial whose counts are their expected ones.
 
     Whoever supplies this must look at `overflows`, and redo with more `slack` any trial that did not fit.
     """
 
     pilot: Trial
-    copies: int
     slack: float = 1.0
     overflows: list[Array] = dataclasses.field(default_factory=list)
     trace: Any = dataclasses.field(default_factory=jax.extend.core.get_opaque_trace_state)
 
-    def capacity(self, pilot_count: Array) -> Array:
-        mean = pilot_count / self.copies
-        return np.ceil(mean + self.slack * (4.5 * np.sqrt(mean) + 6)).astype(np.int64)
+    def capacity(self, expected: Array) -> Array:
+        return np.ceil(expected + self.slack * (4.5 * np.sqrt(expected) + 6)).astype(np.int64)
 
 
 def compress(trial: Trial, grouping: Grouping, horizon: float) -> tuple[Atoms, Layout]:
@@ -93,7 +91,7 @@ def _compress_on_host(trial: Trial, grouping: Grouping, horizon: float) -> Atoms
 
     atom_of_home = np.zeros(arms * cells, np.int32)
     atom_of_home[late_homes] = atom[len(listed) :]
-    of_row = atom_of_home[home]
+    of_row = atom_of_home.take(home)
     of_row[listed] = atom[: len(listed)]
     if trial.counts is None:
         mass = np.bincount(of_row, minlength=len(example)).astype(float)
@@ -136,9 +134,10 @@ def _compress_traced(trial: Trial, grouping: Grouping, horizon: float) -> tuple[
         sizing = None  # An overflow could not be reported from inside the user's own transformation.
     if sizing is not None:
         pilot = sizing.pilot
-        homes = (pilot.arm * cells + pilot.cell)[is_listed(pilot.time)]
-        room = min(rows, int(sizing.capacity(len(homes))))
-        capacities = np.minimum(rows, sizing.capacity(np.bincount(block_of_home[homes], minlength=blocks)))
+        expected = np.bincount(
+            block_of_home[pilot.arm * cells + pilot.cell], pilot.mass * is_listed(pilot.time), blocks
+        )
+        room, capacities = min(rows, int(sizing.capacity(expected.sum()))), np.minimum(rows, sizing.capacity(expected))
     if trial.protocol.binary and not trial.kept:
         room, capacities = 0, np.zeros(blocks, np.int64)
     capacities = capacities + codes * np.bincount(block_of_home) + 1
@@ -146,7 +145,7 @@ def _compress_traced(trial: Trial, grouping: Grouping, horizon: float) -> tuple[
 
     time, event = jnp.asarray(trial.time), jnp.asarray(trial.event, np.int32)
     home = jnp.asarray(trial.arm, np.int32) * cells + jnp.asarray(trial.cell, np.int32)
-    listed = is_listed(time)
+    listed = is_listed(time) if trial.counts is None else is_listed(time) & (trial.counts > 0)
     chosen, found = true_positions(listed, room)
     tally_of_row = home * codes + event if trial.protocol.binary else home
     if trial.counts is None:

@@ -90,11 +90,14 @@ def run_comparison(
     with keyed(estimand, WHAT) as function:
         plan = Plan(layout, grouping, schema, _takes_time(estimand, trial.protocol.binary), by_default)
         result = differentiate_arms(function, plan, packed, census.is_open, census.times)
+    # The host works these out while the compiled code, which was only dispatched, runs.
+    diagnostics = Diagnostics(census)
+    thin = diagnostics.flags
+    places = lay_out_rows(census, result.terms)
     value, covariance, own_variance, flags = to_host(
         (result.value, result.covariance, result.own_variance, result.flags)
     )
 
-    places = lay_out_rows(census, result.terms)
     at = (places.level, places.within_level)
     xp = namespace(value)
     value, flags = value[at], flags[at]
@@ -116,8 +119,7 @@ def run_comparison(
         covariance, few = clustered_covariance(source.matrix(), trial.mass, trial.clusters)
         flags = flags | flags_where({Flag.FEW_CLUSTERS: few})
 
-    diagnostics = Diagnostics(census)
-    flags = flags | diagnostics.flags[places.level, places.time, places.arm]
+    flags = flags | thin[places.level, places.time, places.arm]
     notes = [] if is_traced(flags) else diagnostics.notes(places.rows, places.level, places.time, places.arm)
     notes += missing_value_notes(result.reads, schema)
     estimate = finished(

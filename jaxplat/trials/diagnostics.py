@@ -47,6 +47,9 @@ class Diagnostics:
             Flag.NO_ARM_EVENTS: (census.events[:, 0] == 0) & ~empty[..., None],
             Flag.NO_CONTROL_EVENTS: (census.events[:, 1] == 0) & ~empty[..., None],
         }
+        if census.protocol.population:
+            small = in_any_block(census.needed & (census.by_block.min(axis=1) < 5))
+            by_time[Flag.SMALL_SAMPLE] = small[..., None] | (census.events.min(axis=1) < 10)
         if not census.protocol.binary:
             by_time[Flag.SHORT_FOLLOW_UP] = census.per_level(census.pair_ends[..., None] < times) > 0
             by_time[Flag.CARRIED_FORWARD] = in_any_block(census.block_ends.min(axis=1)[..., None] < times)
@@ -90,8 +93,9 @@ class Diagnostics:
     def notes(self, rows: Rows, level: np.ndarray, time: np.ndarray, arm: np.ndarray) -> list[Note]:
         """Notes for a result whose rows have these levels, times and arms."""
         flags = self.flags[level, time, arm]
-        notes = []
+        notes: list[Note] = []
         for flag in Flag(int(np.bitwise_or.reduce(flags))):
+            first = len(notes)
             concerned: dict[tuple[int, int], list[int]] = {}
             for i in np.flatnonzero(has(flags, flag)).tolist():
                 concerned.setdefault((level[i], arm[i]), []).append(i)
@@ -106,7 +110,7 @@ class Diagnostics:
                     [self.census.protocol.arms[a] for a in arms], 20
                 )
                 notes.append(Note(sentence.replace(_ARMS, named), frozenset(members)))
-            rest = sorted(set().union(*(members for _, members in list(sentences.values())[_MOST_NOTES_PER_FLAG:])))
+            rest = sorted(set(range(len(rows))).difference(*(note.rows or () for note in notes[first:])))
             notes += general_notes(np.where(np.isin(np.arange(len(rows)), rest), flags, 0), rows, flag)
         return notes
 
@@ -154,8 +158,9 @@ class Diagnostics:
                 )
         elif flag == Flag.UNEVEN_ALLOCATION:
             yield (
-                f"The ratio of {_ARMS} to control differs between windows by more than chance{in_level}. If risk drifts "
-                f"over time this biases the estimate; adjust for the window by adding {shown(cells.window_name)} to adjust."
+                f"The ratio of {_ARMS} to control differs between windows by more than chance{in_level}. If risk "
+                "drifts over time this biases the estimate; adjust for the window by adding "
+                f"{shown(cells.window_name)} to adjust."
             )
         elif flag == Flag.SHORT_FOLLOW_UP:
             ends = census.pair_ends[:, arm]

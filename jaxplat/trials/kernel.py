@@ -107,11 +107,12 @@ def differentiate_arms(
         padded = jax.lax.map(with_idle_atoms, jax.tree.map(idle_fills, columns))
         late = (columns["time"] > schema.horizon) & plan.horizon_by_default
         later = values({**columns, "time": jnp.where(late, 2 * columns["time"] + 1, columns["time"])}, packed.mass)
+        up, down, predicted = jax.lax.map(nudged, nudges(packed.mass))
         flags = flags_where(
             {
                 Flag.IGNORES_WEIGHTS: differs(value, padded, std_error),
                 Flag.TRUNCATED: differs(value, later[None], std_error),
-                Flag.NOT_SMOOTH: not_smooth(*jax.lax.map(nudged, nudges(packed.mass)), std_error),
+                Flag.NOT_SMOOTH: not_smooth(up, down, predicted, std_error),
             }
         )
     return Result(value, covariance, own_variance, flags, slopes, arms.terms, frozenset(reads))
@@ -126,6 +127,13 @@ def _over_times(function: Callable[[Array], Any], times: Array, work: int) -> An
     batch = -(-times.size // batches)
     mapped = jax.lax.map(jax.vmap(function), jnp.resize(times, (batches, batch)))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: times.size], mapped)
+
+
+def _sum_by_cell(values: Float[Array, "row slot"], cell: Int[Array, " slot"], cells: int) -> Float[Array, "row cell"]:
+    """With few cells and many rows a matrix product beats the transposition that a scatter needs."""
+    if cells <= 2 * len(values):
+        return values @ (cell == np.arange(cells)[:, None]).astype(values.dtype).T
+    return jax.ops.segment_sum(values.T, cell, cells).T
 
 
 def _by_level(value: Float[Array, "time arm level term"]) -> Float[Array, "level row"]:
@@ -173,12 +181,12 @@ class _Arms:
         control = in_level(slopes.control, control_cell).reshape(rows, -1)
         weighted = control * control_mass
         covariance = weighted @ control.T
-        per_cell = jax.ops.segment_sum(weighted.T, control_cell, cells).T
+        per_cell = _sum_by_cell(weighted, control_cell, cells)
 
         def own_parts(slope: Array, mass: Array, cell: Array) -> tuple[Array, Array]:
             slope = in_level(slope, cell).reshape(times * terms, -1)
             weighted = slope * mass
-            return weighted @ slope.T, jax.ops.segment_sum(weighted.T, cell, cells).T
+            return weighted @ slope.T, _sum_by_cell(weighted, cell, cells)
 
         parts = [jax.vmap(own_parts, (1, 0, 0))(*x) for x in zip(slopes.own, own_masses, own_cells, strict=True)]
         within, own_per_cell = (self._in_arm_order(x) for x in zip(*parts, strict=True))

@@ -68,9 +68,9 @@ def layout_for(sizes: np.ndarray) -> Layout:
     for layout in tuple(_recent):
         capacity = layout.places[1]
         alike = sum(len(group.arms) for group in layout.groups) == len(sizes)
-        if alike and capacity.size == sizes.size and (capacity > sizes.ravel()).all():
-            if layout.work <= 1.5 * fresh.work + 2000:
-                return layout
+        fits = alike and capacity.size == sizes.size and (capacity > sizes.ravel()).all()
+        if fits and layout.work <= 1.5 * fresh.work + 2000:
+            return layout
     _recent.appendleft(fresh)
     return fresh
 

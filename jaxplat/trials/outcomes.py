@@ -47,7 +47,7 @@ def event_codes(
             "(--censored-value), and competing events with competing= (--competing)."
         )
     recode = np.array([meaning[_key(value)] for value in values], np.int8)
-    return recode[codes], (events[0] if events else 1, *competing) if competing else ()
+    return recode.take(codes), (events[0] if events else 1, *competing) if competing else ()
 
 
 def censor_codes(column: pd.Series[Any]) -> np.ndarray:

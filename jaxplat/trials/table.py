@@ -84,7 +84,7 @@ def read_table(
     kept, schema = _kept(frame, [name for name in roles.keep if name not in (*roles.covariates, roles.window)])
     codes = ("event", tuple(range(max(2, len(causes) + 1))))
     schema = dataclasses.replace(schema, values=(*schema.values, codes), causes=causes)
-    protocol = Protocol(arms, tuple(controls), cells, schedule, stated is not None, roles.time is None, schema)
+    protocol = Protocol(arms, tuple(controls), cells, schedule, stated is not None, roles.time is None, schema=schema)
     clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
     for note in notes:
         warn(note)
@@ -162,7 +162,7 @@ def _arms(name: str, coded: _Coded, controls: list[Label]) -> tuple[np.ndarray, 
     arm_code, placebo_code = np.zeros((2, len(labels)), np.int32)
     arm_code[active], placebo_code[places] = 1 + np.arange(len(active)), np.arange(len(places))
     placebo = placebo_code[codes] if len(places) > 1 else None
-    return arm_code[codes], tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
+    return arm_code.take(codes), tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
 
 
 def _check_levels(column: pd.Series[Any], levels: int, per_arm: float) -> None:

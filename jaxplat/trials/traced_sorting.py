@@ -54,8 +54,9 @@ def order_by_block_and_time(
     b, t = block[order], time[order]
     misordered = ((b[1:] == b[:-1]) & (b[1:] < blocks - 1) & (t[1:] < t[:-1])).any()
 
-    def exact(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.lexsort((censored, time, block)).astype(np.int32), jnp.zeros((), bool)
+    def exact(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rough = state[0]  # A sort that ignored the loop's state would be hoisted out of it, and always run.
+        return rough[jnp.lexsort((censored[rough], time[rough], block[rough]))], jnp.zeros((), bool)
 
     # Under vmap a `cond` would always run both branches; a loop runs only if some replicate needs it.
     return jax.lax.while_loop(lambda state: state[1], exact, (order, misordered))[0]

@@ -34,6 +34,7 @@ class Protocol:
     schedule: tuple[tuple[bool, ...], ...]  # arm by window
     stated: bool  # whether the schedule was given, rather than read from the rows
     binary: bool = False
+    population: bool = False  # whether the counts are a design's expected ones
     schema: Schema = Schema(values=(("event", (0, 1)),))  # of the event and the kept columns
 
 
@@ -189,7 +190,7 @@ class Trial(Displayed):
         original windows, so merging never brings in a control that was not concurrent.
         """
         cells = self.protocol.cells
-        merged, seen = list(cells.merged or cells.windows), set()
+        merged, seen = list(cells.merged or cells.windows), set[int]()
         for name, members in _named_groups(groups):
             places = {position("window", member, cells.windows) for member in members}
             if places & seen:
@@ -217,17 +218,19 @@ class Trial(Displayed):
         if is_traced(self) or self.time.ndim > 1:
             return "A batch of trials", pd.DataFrame({"arm": self.arms})
         sizes = self.enrollment()
-        is_open = np.vstack([sizes.to_numpy()[:1] >= 0, self.protocol.schedule])
-        text = np.where(is_open, sizes.to_numpy().astype(str), "-")
-        table = pd.DataFrame(text, columns=[f"{sizes.columns.name} {window}" for window in self.windows])
-        table = pd.DataFrame({"arm": sizes.index, **dict(table.items()), "total": sizes.sum(axis=1).to_numpy()})
+        schedule = "was stated" if self.protocol.stated else "is read from the rows, so an arm is open where it has any"
         heading = (
             f"Trial of {self.participants:,} participants; control {shown(self.control)}"
             f"{'; covariates ' + listing(self.covariates, quote=False) if self.covariates else ''}\n"
-            f"Participants by window (schedule {'as stated' if self.protocol.stated else 'read from the rows'}; "
-            "- is closed)"
+            f"Participants by window; the schedule {schedule}"
         )
-        return heading, table
+        return heading, enrollment_table(sizes)
+
+
+def enrollment_table(sizes: pd.DataFrame) -> pd.DataFrame:
+    """An `enrollment()` frame as it is displayed."""
+    windows = {f"{sizes.columns.name} {window}": column.to_numpy() for window, column in sizes.items()}
+    return pd.DataFrame({"arm": sizes.index, **windows, "total": sizes.sum(axis=1).to_numpy()})
 
 
 def _named_groups(groups: tuple[Any, ...]) -> list[tuple[Label, list[Label]]]:

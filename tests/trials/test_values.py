@@ -83,7 +83,7 @@ def test_times_are_exact_whatever_the_column_type():
 
 
 def test_an_absent_control_lists_the_arms(frame):
-    with pytest.raises(jp.InputError, match="no control arm 'placebo'. Choose from 'A', 'B', 'C', 'control'"):
+    with pytest.raises(jp.InputError, match=r"no control arm 'placebo'\. Choose from 'A', 'B', 'C', 'control'"):
         as_trial(frame, control="placebo")
 
 

@@ -1,0 +1,69 @@
+"""Writing a file so that a reader sees all of it or none."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, TypeAlias
+
+from . import limits
+from .errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def written_atomically(path: PathLike) -> Iterator[BinaryIO]:
+    """Write beside `path`, then rename over it. On failure the old file is untouched."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is not an ordinary file.")
+    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with written_atomically(path) as file:
+        file.write(text.encode())
+
+
+def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
+    """A file's contents, or an error that says why not."""
+    try:
+        limits.check(os.stat(path).st_size, most, f"bytes in {path}")
+        with open(path, "rb") as file:
+            data = file.read() if os.path.isfile(path) else file.read(most + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
+    limits.check(len(data), most, f"bytes in {path}")
+    return data
+
+
+def decoded(data: bytes) -> tuple[str, str]:
+    """Text as editors and spreadsheets save it, and the encoding that it was in."""
+    if data[:4] in (b"\xff\xfe\0\0", b"\0\0\xfe\xff"):
+        candidates = ["utf-32"]
+    elif data[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        candidates = ["utf-16"]
+    elif data[:400].count(0) > len(data[:400]) / 4:
+        candidates = ["utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"]
+    else:
+        candidates = ["utf-8-sig", "cp1252"]
+    for encoding in candidates:
+        with contextlib.suppress(UnicodeError):
+            if "\0" not in (text := data.decode(encoding)):
+                return text, encoding
+    raise InputError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")

@@ -1,0 +1,1 @@
+"""Tests, simultaneous inference and the bootstrap."""

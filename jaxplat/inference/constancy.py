@@ -1,0 +1,103 @@
+"""Constancy: is an arm's relative risk the same in each of its windows?"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, chi_squared_tail, float64, is_traced, namespace
+from ..core.errors import InputError, between, listing, warn
+from ..core.estimate import Estimate
+from ..core.flags import Flag, Note, flags_where, inherit, inherit_notes
+from ..core.labels import Rows
+from ..trials.compare import Adjust
+from ..trials.estimands import relative_risk
+from ..trials.trial import Trial
+from .results import HypothesisTest
+
+
+@float64
+def constancy_test(
+    trial: Trial, times: Any = None, *, adjust: Adjust = True, curve: str = "kaplan-meier", alpha: float = 0.05
+) -> HypothesisTest:
+    """Test that each arm's relative risk is the same in all its windows, per arm and overall.
+
+    It is a chi-squared test on the log relative risks per window, which `relative_risk(trial, times,
+    by="window")` shows. The overall test, labelled "overall", allows for shared controls. A window with
+    no estimate is left out, at the cost of a degree of freedom. Arms open in one window have no row.
+
+    Args:
+        trial: The data.
+        times: One or more times since enrollment; left out for a binary outcome.
+        adjust: The covariates to adjust for within each window.
+        curve: "kaplan-meier" or "nelson-aalen".
+        alpha: The level of the tests.
+    """
+    alpha = between("alpha", alpha, 0, 1)
+    per_window = relative_risk(trial, times, by="window", adjust=adjust, curve=curve)
+    arm = np.array([trial.arms.index(label) for label in per_window.rows.column("arm")])
+    moments = per_window.rows.levels("time") if "time" in per_window.rows.names else [None]
+    at_time = (
+        np.array([per_window.rows.find({"time": t}) for t in moments])
+        if times is not None
+        else np.arange(len(arm))[None]
+    )
+    arm = arm[at_time[0]]
+    tested = np.flatnonzero(np.bincount(arm) > 1)
+    if not tested.size:
+        raise InputError("No arm is open in more than one window, so constancy cannot be tested.")
+
+    members = [np.flatnonzero(arm == a) for a in tested] + [np.flatnonzero(np.isin(arm, tested))]
+    log_ratio, covariance, usable = _on_the_log_scale(per_window)
+    xp = namespace(log_ratio)
+    parts = [_heterogeneity(log_ratio, covariance, usable, at_time[:, rows], arm[rows]) for rows in members]
+    statistic, freedom = (xp.stack(part, axis=1).ravel() for part in zip(*parts, strict=True))
+    statistic = xp.where(freedom > 0, xp.maximum(statistic, 0.0), xp.nan)
+    p_value = chi_squared_tail(statistic, xp.maximum(freedom, 1).astype(float))
+
+    labels = [*(trial.arms[a] for a in tested), "overall"]
+    rows = Rows(("arm",), tuple((label,) for label in labels))
+    if times is not None:
+        rows = Rows(("arm", "time"), tuple((label, t) for t in moments for label in labels))
+    depends = np.array([np.isin(np.arange(len(per_window.rows)), now[m]) for now in at_time for m in members])
+    flags = inherit(per_window.flags, depends) | flags_where({Flag.UNDEFINED: xp.isnan(statistic)})
+    remarks = None
+    if not is_traced(statistic):
+        remarks = inherit_notes(per_window.all_remarks(), depends)
+        if left_out := [per_window.rows.describe(i) for i in np.flatnonzero(depends.any(axis=0) & ~usable)]:
+            remarks += (
+                Note(f"The constancy test leaves out what has no estimate: {listing(left_out, 5, quote=False)}."),
+            )
+            warn(remarks[-1].text)
+    name = "Tests that relative risks are constant across windows"
+    return HypothesisTest(statistic, p_value, p_value < alpha, flags, rows, name, alpha, {"df": freedom}, remarks)
+
+
+def _on_the_log_scale(per_window: Estimate) -> tuple[Array, Array, Array]:
+    """Half an event is added to each side of a window where the arm has none, so that it still counts."""
+    xp = namespace(per_window)
+    events, control_events, factor = per_window.counts.T  # type: ignore[union-attr]
+    none = events == 0
+    ratio = xp.where(none, factor * 0.5 / (control_events + 0.5), per_window.value)
+    covariance = per_window.covariance / xp.outer(ratio, ratio) + xp.diag(
+        xp.where(none, 2 + 1 / (control_events + 0.5), 0.0)
+    )
+    return xp.log(ratio), covariance, xp.isfinite(xp.log(ratio)) & (xp.diagonal(covariance) > 0)
+
+
+def _heterogeneity(
+    value: Array, covariance: Array, usable: Array, rows: np.ndarray, arm: np.ndarray
+) -> tuple[Array, Array]:
+    """At each time, the generalized least-squares residual about one mean per arm, and its degrees of freedom."""
+    xp = namespace(value)
+    used = usable[rows]
+    y = xp.where(used, value[rows], 0.0)[..., None]
+    means = (used[..., None] & (arm[:, None] == np.unique(arm))).astype(float)
+    both = used[:, :, None] & used[:, None]
+    precision = xp.linalg.pinv(
+        xp.where(both, covariance[rows[:, :, None], rows[:, None]], np.eye(len(arm))), hermitian=True
+    )
+    weighted = means.swapaxes(1, 2) @ precision
+    residual = y - means @ xp.linalg.pinv(weighted @ means, hermitian=True) @ weighted @ y
+    return (residual.swapaxes(1, 2) @ precision @ residual)[:, 0, 0], used.sum(axis=1) - means.any(axis=1).sum(axis=1)

@@ -1,0 +1,105 @@
+"""The marginal tests that the intersection test combines."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..core import few_events
+from ..core.arrays import Array, namespace
+from ..core.contrasts import Contrast
+from ..core.estimate import Estimate
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+_FEW_EVENTS = 15
+
+
+class Marginal(NamedTuple):
+    """Large z is evidence against the null."""
+
+    z: Float[Array, "group margin comparison"]
+    estimate: Float[Array, "group comparison"]
+    std_error: Float[Array, "group comparison"]
+    limit: Float[Array, "group comparison"]
+    collapsed: Bool[Array, "group comparison"]  # no standard error, and nothing to use in its place
+    doubtful: Bool[Array, "group comparison"]  # a linear Wald test on few events
+    slopes: Float[Array, "group comparison row"]
+
+
+def threshold_test(
+    estimate: Estimate,
+    rows: Int[Array, "group 1"],
+    threshold: float,
+    sign: int,
+    log: bool,
+    mover: bool,
+    critical: float,
+) -> Marginal:
+    """H0: sign * (gamma - threshold) >= 0."""
+    xp = namespace(estimate)
+    value, std_error = estimate.value[rows], estimate.std_error[rows]
+    z, limit = _wald(value, std_error, np.full((1, 1), threshold), sign, log, critical)
+    slopes = sign * (rows[..., None] == np.arange(len(estimate.rows))).astype(float)
+    test = Marginal(z, value, std_error, limit, std_error == 0, xp.zeros(rows.shape, bool), slopes)
+    counts = estimate.counts[rows] if estimate.kind == "relative-risk" else None  # type: ignore[index]
+    return _with_few_events(test, "relative-risk", counts, np.full((1, 1), threshold), sign, log, mover, critical)
+
+
+def rival_tests(
+    estimate: Estimate,
+    first: Int[Array, "group rival"],
+    second: Int[Array, "group rival"],
+    contrast: Contrast,
+    margins: np.ndarray,
+    log: bool,
+    mover: bool,
+    critical: float,
+) -> Marginal:
+    """H0: Theta(first, second) >= margin."""
+    value, slope1, slope2 = contrast.differentiate(estimate.value[first], estimate.value[second])
+    xp = namespace(estimate, value)
+    spread1, spread2 = slope1 * estimate.std_error[first], slope2 * estimate.std_error[second]
+    variance = spread1**2 + spread2**2 + 2 * slope1 * slope2 * estimate.covariance[first, second]
+    cancelled = variance <= 1e-14 * (spread1**2 + spread2**2)
+    std_error = xp.sqrt(xp.where(cancelled, 0.0, variance))
+    collapsed = cancelled | (estimate.std_error[first] == 0) | (estimate.std_error[second] == 0)
+    z, limit = _wald(value, std_error, margins[:, None], 1, log, critical)
+    is_first, is_second = (rows[..., None] == np.arange(len(estimate.rows)) for rows in (first, second))
+    slopes = xp.where(is_first, slope1[..., None], xp.where(is_second, slope2[..., None], 0.0))
+    value = xp.where(xp.isfinite(value), value, xp.nan)
+    test = Marginal(z, value, std_error, limit, collapsed, xp.zeros(first.shape, bool), slopes)
+    counts = None
+    if estimate.kind == "relative-risk":
+        counts = few_events.pair(estimate.counts, estimate.covariance, first, second)
+    kind = contrast.name if contrast.built_in else contrast
+    return _with_few_events(test, kind, counts, margins[:, None], 1, log or kind == "log-ratio", mover, critical)
+
+
+def _wald(value: Array, std_error: Array, null: Array, sign: int, log: bool, critical: float) -> tuple[Array, Array]:
+    xp = namespace(value, std_error)
+    if not log:
+        return sign * (null - value[:, None]) / std_error[:, None], value + sign * critical * std_error
+    relative = std_error / value
+    z = sign * (np.log(null) - xp.log(value)[:, None]) / relative[:, None]
+    return z, value * xp.exp(sign * critical * relative)
+
+
+def _with_few_events(
+    test: Marginal, kind: str | Contrast, counts: Array, null: Array, sign: int, log: bool, mover: bool, critical: float
+) -> Marginal:
+    """Use MOVER where it is asked for, or where a standard error has collapsed; without counts, give up there."""
+    xp = namespace(test, counts)
+    if counts is None:
+        z = xp.where(test.collapsed[:, None] | ~xp.isfinite(test.z), xp.nan, test.z)
+        return test._replace(z=z, limit=xp.where(test.collapsed, xp.nan, test.limit))
+    known = xp.isfinite(counts).all(axis=-1)
+    needed = known & (test.collapsed | mover)
+    z, limit = xp.where(xp.isfinite(test.z), test.z, xp.nan), test.limit
+    if xp is not np or needed.any():
+        z = xp.where(needed[:, None], sign * few_events.z_against(kind, counts[:, None], null, needed[:, None]), z)
+        limit = xp.where(needed, few_events.limits(kind, counts, critical)[sign > 0], limit)
+    doubtful = ~needed & (few_events.fewest_events(counts) < _FEW_EVENTS) & (not log)
+    return test._replace(z=z, limit=limit, collapsed=test.collapsed & ~known, doubtful=doubtful)
