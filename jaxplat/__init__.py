@@ -1,18 +1,31 @@
 """Compare the arms of a platform trial, with influence functions by automatic differentiation."""
 
+from . import designs as designs
 from .core.errors import AnalysisWarning as AnalysisWarning
 from .core.errors import InputError as InputError
 from .core.estimate import Estimate as Estimate
 from .core.estimation import estimate as estimate
 from .core.flags import Flag as Flag
+from .core.implicit import solve as solve
 from .core.measure import Measure as Measure
 from .core.version import __version__ as __version__
+from .design.design import Design as Design
 from .functionals.follow_up import at_risk as at_risk
 from .functionals.survival import cumulative_hazard as cumulative_hazard
 from .functionals.survival import cumulative_incidence as cumulative_incidence
 from .functionals.survival import restricted_mean as restricted_mean
 from .functionals.survival import risk as risk
 from .functionals.survival import survival as survival
+from .inference.best import best_arms as best_arms
+from .inference.bootstrap import bootstrap as bootstrap
+from .inference.constancy import constancy_test as constancy_test
+from .inference.contrast_check import ContrastCheck as ContrastCheck
+from .inference.contrast_check import check_contrast as check_contrast
+from .inference.noninferiority import noninferiority as noninferiority
+from .inference.noninferiority_result import NoninferiorityTest as NoninferiorityTest
+from .inference.results import HypothesisTest as HypothesisTest
+from .simulation.simulate import simulate as simulate
+from .simulation.study import Study as Study
 from .trials.compare import compare as compare
 from .trials.comparison import Comparison as Comparison
 from .trials.estimands import adjusted_risk as adjusted_risk

@@ -1,0 +1,1 @@
+"""A design, its samples and its population."""

@@ -1,0 +1,1 @@
+"""Running replicates: batches, devices, clusters, checkpoints and summaries."""

@@ -1,0 +1,140 @@
+"""One design and one analysis, compiled, and run in batches of replicates."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.compilation import keyed
+from ..core.errors import InputError, muted
+from ..core.estimate import Estimate
+from ..design.analysis import Analysis, at_population, named_results, times_in
+from ..design.design import Design
+from ..design.population import population
+from ..design.sampling import draw
+from ..trials.atoms import Sizing
+from .records import Arrays, Descriptions, record
+
+FIRST_SLACK = 1.0
+_CACHE_BYTES = 2**21  # On a CPU, batches are quickest while their largest array stays near the cache.
+_LIVE_ARRAYS = 24  # arrays of the largest size that may be alive at once, on an accelerator
+_LARGEST_BATCH = 4096
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # used where the processor has them
+_ADVICE = (
+    "Inside an analysis the data are tracers: leave out pandas, float() and printing of results, and return the "
+    "Estimates and tests themselves. "
+)
+_runners: collections.OrderedDict[Hashable, Runner] = collections.OrderedDict()
+
+
+def runner_for(design: Design, analysis: Analysis, keep_covariance: bool | None) -> Runner:
+    """A runner whose analysis has been traced; an earlier one, if it must compute the same."""
+    if not callable(analysis):
+        raise InputError(f"The analysis must be a function of a trial, not {analysis!r:.60}.")
+    both = functools.partial(lambda *functions: None, analysis, design.event_times)
+    with keyed(both, "The analysis", _ADVICE) as functions:
+        key = (design.spec, functions, keep_covariance, FIRST_SLACK)
+        runner = _runners.pop(key, None) or Runner(design, analysis, keep_covariance)
+        runner.analysis, runner.design = analysis, design  # The earlier ones' state may have changed since.
+    _runners[key] = runner
+    while len(_runners) > 4:
+        _runners.popitem(last=False)
+    return runner
+
+
+class Runner:
+    descriptions: Descriptions
+    times: tuple[float, ...]
+
+    def __init__(self, design: Design, analysis: Analysis, keep_covariance: bool | None) -> None:
+        self.design, self.analysis, self.keep_covariance = design, analysis, keep_covariance
+        self._pilot = population(design.model, design.event_times, (), True, 200)
+        self._batched: dict[float, Callable[..., Any]] = {}
+        self._compiled: set[tuple[Any, ...]] = set()
+        self._lock = threading.Lock()
+        with jax.enable_x64(True):
+            self._first = self._replicate_function(FIRST_SLACK)
+            traced = self._first.trace(np.int64(0), np.uint32(0))
+        self._largest_bytes = max(_array_sizes(traced.jaxpr))
+        self.record_shapes = traced.out_info[0]
+        self.record_bytes = sum(math.prod(x.shape) * x.dtype.itemsize for x in self.record_shapes.values())
+
+    @functools.cached_property
+    def truth(self) -> dict[str, np.ndarray]:
+        """The value of each Estimate at the population, without censoring."""
+        names = [name for name, description in self.descriptions.items() if description["type"] == "estimate"]
+        if not names:
+            return {}
+        results = at_population(self.design, self.analysis, self.times, censored=False, steps=1000)[1]
+        return {name: np.asarray(results[name].value) for name in names if isinstance(results[name], Estimate)}
+
+    def batch_size(self, device: Any) -> int:
+        """As many replicates as suit the device's memory."""
+        memory = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
+        room = memory / 2 / _LIVE_ARRAYS if memory else _CACHE_BYTES
+        return int(np.clip(room // self._largest_bytes, 1, _LARGEST_BATCH))
+
+    def batched(self, slack: float) -> Any:
+        """The jitted function `(seed, replicate numbers) -> (arrays, overflowed)`."""
+        if slack not in self._batched:
+            one = self._first if slack == FIRST_SLACK else self._replicate_function(slack)
+            self._batched[slack] = jax.jit(jax.vmap(one, (None, 0)), compiler_options=_WIDE_VECTORS)
+        return self._batched[slack]
+
+    def run(self, seed: int, numbers: np.ndarray, batch: int, device: Any, slack: float | None = None) -> Arrays:
+        """These replicates. Any that overflows its packed blocks is done again with more room."""
+        slack = FIRST_SLACK if slack is None else slack
+        parts = []
+        with jax.enable_x64(True):
+            for some in np.resize(numbers, (math.ceil(len(numbers) / batch), batch)).astype(np.uint32):
+                parts.append(jax.device_get(self._call(slack, np.int64(seed), jax.device_put(some, device), device)))
+        arrays, overflowed = jax.tree.map(lambda *x: np.concatenate(x)[: len(numbers)], *parts)
+        if overflowed.any():
+            again = self.run(seed, numbers[overflowed], batch, device, max(4 * slack, 1.0))
+            for name, array in arrays.items():
+                array[overflowed] = again[name]
+        return arrays
+
+    def _call(self, slack: float, seed: np.int64, numbers: Array, device: Any) -> Any:
+        key = (slack, len(numbers), device)
+        if key not in self._compiled:
+            with self._lock:  # Otherwise every thread would compile the same program.
+                self.batched(slack)(seed, numbers)
+                self._compiled.add(key)
+        return self.batched(slack)(seed, numbers)
+
+    def _replicate_function(self, slack: float) -> Any:
+        # Under a jit of its own the analysis would lose the sizes that let it be packed tightly.
+        analysis = self.analysis.__wrapped__ if isinstance(self.analysis, jax.stages.Wrapped) else self.analysis  # type: ignore[attr-defined]
+
+        def replicate(seed: Array, number: Array) -> tuple[Arrays, Array]:
+            trial = draw(self.design.model, self.design.event_times, seed, number)
+            sizing = Sizing(self._pilot, slack)
+            with muted():
+                results = named_results(analysis(dataclasses.replace(trial, sizing=sizing)))
+            arrays, self.descriptions = record(results, self.keep_covariance)
+            self.times = times_in(results)
+            arrays["participants"] = jnp.asarray(trial.mass.sum())
+            return arrays, jnp.array([False, *sizing.overflows]).any()
+
+        return jax.jit(replicate)
+
+
+def _array_sizes(jaxpr: Any) -> Iterator[int]:
+    """The size in bytes of each array in a traced program."""
+    for equation in jaxpr.eqns:
+        yield from (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from _array_sizes(inner)
