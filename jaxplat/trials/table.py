@@ -208,7 +208,8 @@ def _schedule(
             raise unknown("arm", label, arms)
     if absent := [label for label in arms if label not in stated]:
         raise InputError(f"open gives no windows for {listing(absent)}; it must list every active arm.")
-    schedule = np.array([[True] * len(windows)] + [[w in as_list(stated[a]) for w in windows] for a in arms])
+    listed = [set(as_list(stated[label])) for label in arms]
+    schedule = np.array([[True] * len(windows)] + [[w in open_in for w in windows] for open_in in listed])
     if (broken := enrolled & ~schedule).any():
         pairs = [f"arm {shown(arms[a - 1])} in window {shown(windows[w])}" for a, w in np.argwhere(broken)]
         raise InputError(

@@ -70,11 +70,16 @@ class Trial(Displayed):
         competing: Any = None,
         window: str | None = None,
         covariates: str | Sequence[str] | None = None,
-        open: Mapping[Any, Any] | None = None,
+        open: Any = None,
         counts: str | None = None,
         keep: str | Sequence[str] | None = None,
         cluster: str | None = None,
         missing: str = "error",
+        start: str | None = None,
+        end: str | None = None,
+        entry: str | None = None,
+        site: str | None = None,
+        date_order: str | None = None,
     ) -> Trial:
         """Check a table and make a trial of it.
 
@@ -91,12 +96,37 @@ class Trial(Displayed):
             window: The column of enrollment windows.
             covariates: Discrete baseline covariates; their cross defines the strata.
             open: The randomization schedule, as {arm: windows}. By default it is read from the rows.
+                With `entry` it holds dates: {arm: (opens, closes)}, that per site, or a table of them.
             counts: A column of frequencies.
             keep: Further columns for estimands to read.
             cluster: A column of households, rings or the like; influence is summed within them.
             missing: "error", or "drop" to drop incomplete rows with a warning that counts them.
+            start: With `end`, in place of `time`: the columns of the dates between which follow-up ran.
+            end: See `start`. Follow-up is end minus start, in days.
+            entry: In place of `window`, the column of enrollment dates. Windows then follow from `open`.
+            site: With `entry`, a column of sites, each of which gets its own windows.
+            date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
         """
+        from .from_dates import follow_up_between, windows_between
         from .table import Roles, read_table
+
+        derived: dict[str, Any] = {}
+        if start is not None or end is not None:
+            if start is None or end is None or time is not None:
+                raise InputError("Give follow-up either as time=, or as both start= and end=.")
+            time = f"{end} - {start}"
+            derived[time] = follow_up_between(frame, start, end, date_order)
+        if entry is not None:
+            if window is not None:
+                raise InputError("Give either window=, or entry= to derive the windows from dates, and not both.")
+            window = entry
+            derived[window], open = windows_between(frame, arm, entry, site, open, date_order)
+        elif site is not None:
+            raise InputError("site= goes with entry=. To adjust for the site, list it in covariates=.")
+        if derived:
+            frame = frame.copy(deep=False)
+            for name, column in derived.items():
+                frame[name] = column
 
         roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster)
         return read_table(frame, roles, as_list(control), (event_value, censored_value, competing), open, missing)

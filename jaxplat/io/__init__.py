@@ -1,0 +1,1 @@
+"""Files in: text tables, workbooks and the statistical packages' formats."""

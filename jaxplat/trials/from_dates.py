@@ -1,0 +1,107 @@
+"""Follow-up and windows derived from dates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import limits
+from ..core.columns import refuse, require_columns
+from ..core.dates import Days, as_days, iso
+from ..core.errors import InputError, listing, shown
+from ..core.labels import Label, as_typed, encode
+
+_FORM = (
+    "With entry=, open gives each arm's opening and closing dates: {arm: (opens, closes)}, {site: {arm: (opens, "
+    "closes)}}, or a table with the columns arm, opens, closes and perhaps site (--open, --schedule)."
+)
+
+
+def follow_up_between(frame: pd.DataFrame, start: str, end: str, order: str | None) -> np.ndarray:
+    """End minus start in days, so an event on the first day is at time 0."""
+    require_columns(frame, [start, end])
+    first, last = as_days(frame[start], order), as_days(frame[end], order)
+    _require_alike(first, f"Column {shown(start)}", last, f"column {shown(end)}")
+    days = last.since(first)
+    refuse(frame[end], days < 0, f"is before {shown(start)}", "Correct those dates.")
+    return days
+
+
+def windows_between(
+    frame: pd.DataFrame, arm: str, entry: str, site: str | None, dates: Any, order: str | None
+) -> tuple[pd.Categorical, dict[Label, list[str]]]:
+    """Each row's window, and each arm's windows. A window ends whenever an arm opens or closes at its site."""
+    require_columns(frame, [arm, entry] + [site] * (site is not None))  # type: ignore[list-item]
+    periods = _periods(dates, site)
+    entered, opens, closes = (as_days(column, order) for column in (frame[entry], periods.opens, periods.closes))
+    for days in (opens, closes):
+        _require_alike(entered, f"Column {shown(entry)}", days, "the schedule")
+    refuse(periods.arm, np.isnan(opens.whole), "has no opening date", "Give every arm one.")
+    refuse(periods.arm, closes.values < opens.values, "closes before it opens", "Correct the schedule.")
+    # The closing day is the last day of enrollment, so the period stops when the next begins.
+    stops = np.where(entered.dated & (closes.seconds == 0), closes.values + 1, np.nextafter(closes.values, np.inf))
+    starts, stops, day = opens.values, np.nan_to_num(stops, nan=np.inf, posinf=np.inf), entered.values
+
+    site_of_row, sites = (np.zeros(len(frame), int), (None,)) if site is None else encode(frame[site])
+    limits.check(len(sites), limits.WINDOWS, f"sites in column {shown(site)}", "Group them.")
+    arms = encode(frame[arm])[1]
+    limits.check(len(arms), limits.ARMS, f"arms in column {shown(arm)}", "Is it the right column?")
+    period_arms = [as_typed(label, arms) for label in periods.arm]
+    period_sites = [as_typed(label, sites) for label in periods.site] if "site" in periods else None
+    codes, labels = np.full(len(frame), -1), list[str]()
+    open_in: dict[Label, list[str]] = {label: [] for label in period_arms}
+    for s, name in enumerate(sites):
+        here = np.arange(len(periods)) if period_sites is None else np.flatnonzero([x == name for x in period_sites])
+        if not here.size:
+            raise InputError(f"The schedule has no dates for site {shown(name)}; it has {listing(set(periods.site))}.")
+        edges = np.unique([-np.inf, *starts[here], *stops[here], np.inf])
+        rows = np.flatnonzero((site_of_row == s) & ~np.isnan(day))
+        used, place = np.unique(np.searchsorted(edges, day[rows], "right") - 1, return_inverse=True)
+        codes[rows] = len(labels) + place
+        for begins, ends in zip(edges[used], edges[used + 1], strict=True):
+            label = ("" if site is None else f"{name}: ") + _span(begins, ends, entered.dated)
+            labels.append(f"{label} ({len(labels) + 1})" if label in labels else label)
+            for period in here[(starts[here] <= begins) & (begins < stops[here])]:
+                open_in[period_arms[period]].append(labels[-1])
+    return pd.Categorical.from_codes(codes, labels), open_in
+
+
+def _periods(dates: Any, site: str | None) -> pd.DataFrame:
+    """One row for each stretch in which an arm was open."""
+    if isinstance(dates, Mapping) and dates:
+        by_site = all(isinstance(value, Mapping) for value in dates.values())
+        rows = []
+        for place, arms in dates.items() if by_site else [(None, dates)]:
+            for arm, spans in arms.items():
+                several = isinstance(spans, list | tuple) and spans and isinstance(spans[0], list | tuple)
+                for span in spans if several else [spans]:
+                    if not isinstance(span, list | tuple) or len(span) != 2:
+                        raise InputError(f"Arm {shown(arm)} has {span!r:.60} for its dates. {_FORM}")
+                    rows.append((arm, *span, place))
+        dates = pd.DataFrame(rows, columns=["arm", "opens", "closes", "site"], dtype=object).iloc[:, : 3 + by_site]
+    if not isinstance(dates, pd.DataFrame):
+        raise InputError(_FORM)
+    require_columns(dates, ["arm", "opens", "closes"])
+    limits.check(len(dates), 100 * limits.WINDOWS, "rows in the schedule")
+    if "site" in dates and site is None:
+        raise InputError("The schedule gives dates per site, so name the participants' site column with site=.")
+    return dates
+
+
+def _require_alike(one: Days, name: str, other: Days, other_name: str) -> None:
+    if one.dated != other.dated and not (np.isnan(one.whole).all() or np.isnan(other.whole).all()):
+        kinds = ("dates", "plain numbers")[:: 1 if one.dated else -1]
+        raise InputError(f"{name} holds {kinds[0]}, but {other_name} holds {kinds[1]}. Write both the same way.")
+
+
+def _span(begins: float, ends: float, dated: bool) -> str:
+    def text(day: float) -> str:
+        return iso(day) if dated else f"{round(day, 9):.10g}"
+
+    last = text(ends - 1e-6 * dated) if np.isfinite(ends) else ""
+    if not np.isfinite(begins):
+        return f"up to {last}"
+    return f"{text(begins)} to {last}" if last else f"from {text(begins)}"
