@@ -1,0 +1,1 @@
+"""Power, sample size and allocation from a design's population, without simulating."""

@@ -1,0 +1,189 @@
+"""`optimize_allocation`: enrollment per arm and window, by projected gradient through the variance."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.arrays import Array, float64
+from ..core.compilation import keyed
+from ..core.errors import InputError, listing, muted, one_of, warn
+from ..core.estimate import Estimate
+from ..core.flags import Flag, has
+from ..design.analysis import Analysis, at_population, chosen_name, named_results
+from ..design.design import Design
+from ..inference.noninferiority_result import NoninferiorityTest
+from ..trials.estimands import relative_risk
+from ..trials.trial import Trial
+from .allocation_space import Space, space_of
+from .expected import expected, first_look
+from .power import in_null, power_of
+
+OBJECTIVES = ("mean-variance", "worst-variance", "power")
+_STEPS = 30  # of quadrature: far finer than the rounding to whole participants needs
+_SHARPNESS = (10.0, 100.0, 1000.0)  # of the smooth maximum that stands in for the worst variance
+_MOST_STEPS = 2000
+_TOLERANCE = 1e-6
+
+Loss = Callable[[Any, Array], Array]  # of the analysis's output and the sharpness
+
+
+@float64
+def optimize_allocation(
+    design: Design,
+    objective: str | Callable[[Any], Array] = "mean-variance",
+    *,
+    times: Any = None,
+    analysis: Analysis | None = None,
+    result: str | None = None,
+    rows: Mapping[str, Any] | None = None,
+    total: int | None = None,
+    floor: int | Mapping[str, int] | None = None,
+    window_totals: Any = None,
+    equal_ratios: bool = True,
+) -> Design:
+    """The design with its participants divided among arms and windows so as to serve the objective best.
+
+    Args:
+        design: Its schedule, hazards and cut are kept.
+        objective: "mean-variance" or "worst-variance" of an Estimate's rows; "power" of a noninferiority
+            test (its geometric mean over rows); or a JAX function of the analysis's output, to minimize.
+        times: Without `analysis`, the objective concerns the relative risks at these times.
+        analysis: A function of a `Trial`. Return contrasts from it to minimize their variance.
+        result: Which of the analysis's results, if several are of the objective's kind.
+        rows: The labels of the rows that count, such as {"time": 6}; by default all.
+        total: The number of participants; by default the design's.
+        floor: The least size of an arm in each of its windows, as one number or by arm. By default 10.
+        window_totals: True keeps each window's total, and a list sets them. By default they are free.
+        equal_ratios: Keep each arm's ratio to control the same in all its windows. Without that, pooling
+            windows is biased when risk drifts, so False needs an analysis that adjusts for the window.
+    """
+    if not callable(objective):
+        one_of("objective", objective, OBJECTIVES)
+    if analysis is None:
+        analysis = functools.partial(relative_risk, times=times, adjust=equal_ratios or ["stratum", "window"])
+    elif times is not None:
+        raise InputError("Give times= or analysis=, not both: an analysis has its own times.")
+    exact = first_look(design, analysis)[0]
+    space = space_of(design, total, floor, window_totals, equal_ratios)
+    start = np.where(space.is_open, np.maximum(design.model.sizes, 1), 0)
+    trial, results = at_population(design.resized(start), analysis, exact, censored=True, steps=_STEPS)
+    cell = (np.cumsum(space.is_open) - 1).reshape(start.shape)[
+        trial.arm, trial.protocol.cells.window_of_cell[trial.cell]
+    ]
+    per_participant = trial.mass / start[space.is_open][cell]
+
+    def resized(sizes: Array) -> Trial:
+        return dataclasses.replace(trial, counts=per_participant * sizes[cell])
+
+    if not equal_ratios:
+        _require_window_adjustment(analysis, resized, space)
+    loss = _loss(objective, results, result, rows)
+
+    def at(point: Array, sharpness: Array) -> Array:
+        with muted():
+            value = loss(analysis(resized(jnp.exp(space.basis @ point))), sharpness)
+        if jnp.shape(value) != ():
+            raise InputError("The objective must return one number, to be minimized.")
+        return value
+
+    point = space.nearest(space.point_of(start * space.totals.sum() / start.sum()))
+    if point is None:
+        raise InputError("No allocation with equal ratios meets both the floors and the totals. Lower the floors.")
+    with keyed(analysis, "The analysis or the objective"):
+        slope = jax.jit(jax.value_and_grad(at))
+        for sharpness in _SHARPNESS if objective == "worst-variance" else _SHARPNESS[:1]:
+            point, converged = _descend(functools.partial(slope, sharpness=sharpness), point, space)
+    if not converged:
+        warn("The allocation improves on the starting one, but the search did not converge, so it may not be the best.")
+    if design.target_events is not None:
+        warn("The allocation is the best for the date at which the given design expects its target number of events.")
+    best = design.resized(space.rounded(point))
+    expected(best, analysis)  # for its warnings: an optimum can lie where there are few events
+    return best
+
+
+def _loss(objective: Any, results: dict[str, Any], name: str | None, rows: Mapping[str, Any] | None) -> Loss:
+    if callable(objective):
+        return lambda output, _: objective(output)
+    kind, what = (NoninferiorityTest, "noninferiority test") if objective == "power" else (Estimate, "Estimate")
+    name = chosen_name(name, [key for key, x in results.items() if isinstance(x, kind)], what)
+    chosen = results[name].rows.find(rows or {})
+    if objective == "power" and (null := in_null(results[name])[chosen]).any():
+        named = listing([results[name].rows.describe(i) for i in chosen[null]], 4, quote=False)
+        raise InputError(f"The null hypothesis is true at {named}, so there is no power to gain. Choose other rows=.")
+
+    def loss(output: Any, sharpness: Array) -> Array:
+        x = named_results(output)[name]
+        if objective == "power":
+            return -jnp.log(power_of(x)[chosen]).mean()
+        variance = jnp.diagonal(x.covariance)[chosen]
+        if objective == "mean-variance":
+            return variance.mean()
+        return jnp.exp(jax.nn.logsumexp(sharpness * jnp.log(jnp.maximum(variance, 1e-300))) / sharpness)
+
+    return loss
+
+
+def _require_window_adjustment(analysis: Analysis, resized: Callable[[Array], Trial], space: Space) -> None:
+    """Show the analysis a huge, lopsided trial; one that pools windows will flag it."""
+    arm, window = np.nonzero(space.is_open)
+    with muted():
+        results = named_results(analysis(resized(1e7 * np.where(arm > 0, 1.0 + window, 1.0))))
+    flags = [x.flags for x in results.values() if hasattr(x, "rows")]
+    if not flags or any(has(each, Flag.UNEVEN_ALLOCATION).any() for each in flags):
+        raise InputError(
+            "Ratios to control that differ between windows bias an analysis that pools them. With equal_ratios=False, "
+            'the analysis must return estimates or tests made with adjust=["stratum", "window"].'
+        )
+
+
+def _descend(slope: Callable[[Array], Any], point: np.ndarray, space: Space) -> tuple[np.ndarray, bool]:
+    """Projected gradient with Barzilai-Borwein steps, until a unit step no longer moves the point."""
+    import optax  # Imported here because it would slow the start of every command.
+
+    first = jax.device_get(slope(point))
+    if not all(np.isfinite(x).all() for x in first):
+        raise InputError("The objective or its gradient is not finite at this design. Look at it with jp.expected.")
+    unit = max(abs(first[0]), np.abs(first[1]).max(), 1e-300)
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        # The part normal to the totals would be projected away, and would spoil the projection of a long step.
+        value, gradient = jax.device_get(slope(point))
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (value / unit, space.tangent(point, gradient / unit)) if finite else (np.inf, gradient)
+
+    def moved(step: float) -> np.ndarray | None:
+        optimizer = optax.sgd(step)
+        update, _ = optimizer.update(gradient, optimizer.init(point))
+        return space.nearest(np.asarray(optax.apply_updates(point, update)))
+
+    (value, gradient), step = evaluate(point), 1.0
+    recent, best = [value], (value, point)
+    for _ in range(_MOST_STEPS):
+        if (probe := moved(1.0)) is not None and np.abs(probe - point).max() < _TOLERANCE:
+            return point, True
+        while step > 1e-12:
+            trial = moved(step)
+            if trial is not None and np.abs(trial - point).max() < 1:
+                new_value, new_gradient = evaluate(trial)
+                # Such steps work best when allowed to go uphill now and then.
+                if new_value <= max(recent[-10:]) + 1e-4 * gradient @ (trial - point):
+                    break
+            step /= 4
+        else:
+            break
+        assert trial is not None
+        change = trial - point
+        bend = change @ (new_gradient - gradient)
+        step = min(change @ change / bend, 1e6) if bend > 0 else 4 * step
+        point, value, gradient = trial, new_value, new_gradient
+        recent.append(value)
+        best = min(best, (value, point), key=lambda pair: pair[0])
+    return best[1], False

@@ -1,0 +1,92 @@
+"""`efficiency`: what sharing the control buys, by Huang and Luedtke's theorem."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from ..core.arrays import float64
+from ..core.contrasts import Theta
+from ..core.display import Displayed
+from ..core.errors import warn, whole
+from ..core.estimate import Estimate
+from ..core.labels import Label
+from ..design.analysis import ONLY_RESULT, at_population
+from ..design.design import Design
+from ..trials.compare import Adjust
+from ..trials.estimands import relative_risk
+from ..trials.trial import Trial
+from .expected import STEPS, first_look
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Efficiency(Displayed):
+    """A platform against separate trials. At `kappa == rho` the active arms are equally large in both."""
+
+    rho: float  # 1 / sum over arms of P(in that arm, or a control in its windows)
+    kappa: float  # the platform's participants over those of the separate trials
+    _pairs: pd.DataFrame
+    _notes: tuple[str, ...]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of every warning about this result."""
+        return self._notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each pair's labels, `truth`, `std_error`, `separate_std_error` and `width_ratio`."""
+        return self._pairs.copy()
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        return f"The platform against separate trials: rho {self.rho:.4f}, kappa {self.kappa:.4f}", self._pairs
+
+
+@float64
+def efficiency(
+    design: Design,
+    contrast: Theta = "difference",
+    times: Any = None,
+    *,
+    arm: Label | None = None,
+    by: str | None = None,
+    adjust: Adjust = True,
+    separate_participants: int | None = None,
+) -> Efficiency:
+    """The large-sample width of a contrast's interval in the platform, over its width in separate trials.
+
+    The ratio is computed, not assumed: with adjustment it can exceed 1 when two arms work in opposite strata.
+
+    Args:
+        design: The platform.
+        contrast: "difference", "ratio", "log-ratio", or a JAX function of two relative risks.
+        times: One or more times since enrollment; left out for a binary outcome.
+        arm: Contrast this arm with each other one; by default every pair once.
+        by: "stratum", to report each.
+        adjust: As for `relative_risk`.
+        separate_participants: The separate trials' total size; by default that which keeps the active arms' sizes.
+    """
+
+    def contrasts(trial: Trial) -> Estimate:
+        rr = relative_risk(trial, times, by=by, adjust=adjust)
+        return rr.pairwise(contrast) if arm is None else rr.contrast(contrast, arm)
+
+    exact = first_look(design, contrasts)[0]
+    apart = design.separate_trials()
+    platform, separate, true = (
+        at_population(each, contrasts, exact, censored=censored, steps=STEPS)[1][ONLY_RESULT]
+        for each, censored in ((design, True), (apart, True), (design, False))
+    )
+    size = apart.participants
+    size = size if separate_participants is None else whole("separate_participants", separate_participants, 1, 10**12)
+    separate_error = separate.std_error * (apart.participants / size) ** 0.5
+    pairs = platform.rows.to_frame().assign(
+        truth=true.value,
+        std_error=platform.std_error,
+        separate_std_error=separate_error,
+        width_ratio=platform.std_error / separate_error,
+    )
+    for note in platform.notes:
+        warn(note)
+    return Efficiency(design.participants / apart.participants, design.participants / size, pairs, platform.notes)

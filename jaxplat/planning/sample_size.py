@@ -1,0 +1,162 @@
+"""`sample_size`: the smallest scaling of a design that reaches a target."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import float64
+from ..core.display import Displayed
+from ..core.errors import InputError, between, listing, muted, warn
+from ..core.estimate import Estimate
+from ..design.analysis import TESTS, Analysis, at_population, chosen_name
+from ..design.design import Design
+from .expected import STEPS, Plan, expected, first_look
+from .power import in_null, power_of
+
+_MOST_PARTICIPANTS = 1e9
+_MOST_TRIES = 40
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SampleSize(Displayed):
+    """What `sample_size` found. Where the target cannot be reached, `design` and `plan` are None."""
+
+    reachable: bool
+    factor: float  # by which the sizes were multiplied, before rounding up
+    design: Design | None
+    plan: Plan | None
+    _target: str
+    _achieved: pd.DataFrame
+    _notes: tuple[str, ...]
+
+    @property
+    def participants(self) -> float:
+        """The total size; infinite where the target cannot be reached."""
+        return math.inf if self.design is None else self.design.participants
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of every warning about this result."""
+        return self._notes
+
+    def to_frame(self) -> pd.DataFrame:
+        """The targeted rows with their `power` or `width`, at the size found or else at the present one."""
+        return self._achieved.copy()
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        if not self.reachable:
+            return f"No size reaches {self._target}. At the present size:", self._achieved
+        return (
+            f"{self.participants:,} participants ({self.factor:.4g} times the design) reach {self._target}",
+            self._achieved,
+        )
+
+
+@float64
+def sample_size(
+    design: Design,
+    analysis: Analysis,
+    *,
+    power: float | None = None,
+    width: float | None = None,
+    result: str | None = None,
+    rows: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    scale: str | None = None,
+) -> SampleSize:
+    """Scale every size of a design by the least factor at which each chosen row meets the target.
+
+    Args:
+        design: The trial to scale.
+        analysis: A function of a `Trial`, as for `simulate`.
+        power: The power that a test must have.
+        width: Or the width, upper minus lower, that an Estimate's intervals must not exceed.
+        result: Which of the analysis's results, if several are of that kind.
+        rows: The labels of the rows that count, such as {"margin": 0.2}; by default all.
+        level: The confidence level, for `width`.
+        scale: The scale of the intervals, for `width`.
+    """
+    if (power is None) == (width is None):
+        raise InputError("Give one target: power= for a test, or width= for an Estimate's intervals.")
+    goal = between("power", power, 0, 1) if width is None else between("width", width, 0, math.inf)
+    figure, sign, kind = ("power", 1, TESTS) if width is None else ("width", -1, Estimate)
+    times, _, results = first_look(design, analysis)
+    candidates = [name for name, x in results.items() if isinstance(x, kind)]
+    name = chosen_name(result, candidates, "test" if width is None else "Estimate")
+    chosen = results[name].rows.find(rows or {})
+    labels = results[name].rows.take(chosen)
+
+    def result_of(design: Design) -> Any:
+        return at_population(design, analysis, times, censored=True, steps=STEPS)[1][name]
+
+    def achieved(x: Any, factor: float = 1.0) -> np.ndarray:
+        if width is None:
+            return power_of(x, factor)[chosen]
+        counts = None if x.counts is None else x.counts * np.array([factor, factor, 1] * 2 + [1])[: x.counts.shape[1]]
+        lower, upper, _ = dataclasses.replace(x, std_error=x.std_error / factor**0.5, counts=counts).limits(
+            level, scale
+        )
+        return (upper - lower)[chosen]
+
+    def meets(values: np.ndarray) -> bool:
+        return bool((sign * (values - goal) >= 0).all())
+
+    def unreachable(holds: np.ndarray, why: str) -> SampleSize:
+        named = listing([labels.describe(i) for i in np.flatnonzero(holds)], 4, quote=False)
+        warn(note := f"No sample size reaches {target}: {why} at {named}.")
+        return SampleSize(False, math.inf, None, None, target, labels.to_frame().assign(**{figure: now}), (note,))
+
+    target, present = f"a {figure} of {goal:g}", result_of(design)
+    now, largest = achieved(present), _MOST_PARTICIPANTS / design.participants
+    if np.isnan(now).any():
+        return unreachable(np.isnan(now), f"the {figure} is undefined")
+    if width is None and (null := in_null(present)[chosen]).any():
+        return unreachable(null, "the null hypothesis is true")
+    if not meets(at_most := achieved(present, largest)):
+        return unreachable(sign * (at_most - goal) < 0, f"even {_MOST_PARTICIPANTS:,.0f} participants fall short")
+
+    low, high = 1 / design.model.sizes.max(), largest
+    for _ in range(_MOST_TRIES):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if meets(achieved(present, middle)) else (middle, high)
+    factor = _least_whole(design, high, lambda factor: meets(achieved(result_of(design.scaled(factor)))))
+    scaled = design.scaled(factor)
+    with muted():
+        plan = expected(scaled, analysis)
+    for note in plan[name].notes:
+        warn(note)
+    frame = labels.to_frame().assign(**{figure: achieved(result_of(scaled))})
+    return SampleSize(True, factor, scaled, plan, target, frame, plan[name].notes)
+
+
+def _least_whole(design: Design, guess: float, suffices: Callable[[float], bool]) -> float:
+    """The least factor whose design, as rounded to whole numbers, suffices. The search starts from `guess`."""
+    sizes = np.unique(design.model.sizes[design.model.sizes > 0])
+    step = 1 / sizes.max()
+    low, high = max(guess - step, 0.0), guess
+    for _ in range(_MOST_TRIES):
+        if not suffices(high):
+            low, high = high, high + step
+        elif low > 0 and suffices(low):
+            low, high = max(low - 2 * step, 0.0), low
+        else:
+            break
+        step *= 2
+    else:
+        raise InputError("The target is not approached steadily as the design grows. Use jp.simulate.")
+    # The rounded design changes only where some size is a whole number.
+    while (inside := _whole_points(sizes, low, high)).size:
+        middle = float(inside[len(inside) // 2])
+        low, high = (low, middle) if suffices(middle) else (middle, high)
+    return float((np.ceil(sizes * high * (1 - 1e-12)) / sizes).min())
+
+
+def _whole_points(sizes: np.ndarray, low: float, high: float) -> np.ndarray:
+    points = np.unique(np.concatenate([np.arange(math.floor(n * low), math.ceil(n * high)) / n for n in sizes]))
+    return points[(points > low * (1 + 1e-12)) & (points < high * (1 - 1e-12))]
