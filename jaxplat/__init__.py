@@ -1,6 +1,7 @@
 """Compare the arms of a platform trial, with influence functions by automatic differentiation."""
 
 from . import designs as designs
+from . import plots as plots
 from .core.errors import AnalysisWarning as AnalysisWarning
 from .core.errors import InputError as InputError
 from .core.estimate import Estimate as Estimate
@@ -24,6 +25,17 @@ from .inference.contrast_check import check_contrast as check_contrast
 from .inference.noninferiority import noninferiority as noninferiority
 from .inference.noninferiority_result import NoninferiorityTest as NoninferiorityTest
 from .inference.results import HypothesisTest as HypothesisTest
+from .io.trial_file import read_trial as read_trial
+from .planning.allocation import optimize_allocation as optimize_allocation
+from .planning.efficiency import Efficiency as Efficiency
+from .planning.efficiency import efficiency as efficiency
+from .planning.expected import Plan as Plan
+from .planning.expected import expected as expected
+from .planning.power import Power as Power
+from .planning.sample_size import SampleSize as SampleSize
+from .planning.sample_size import sample_size as sample_size
+from .simulation.carving import Carved as Carved
+from .simulation.carving import carve as carve
 from .simulation.simulate import simulate as simulate
 from .simulation.study import Study as Study
 from .trials.compare import compare as compare

@@ -91,6 +91,11 @@ def differs(value: Array, probed: Array, std_error: Array) -> Bool[Array, ...]:
     return (jnp.abs(probed - value) > tolerance).any(axis=0)
 
 
+def off_the_edge(mass: Float[Array, " atom"]) -> Float[Array, " atom"]:
+    """Slightly irregular masses. At equal ones a median sits on a tie, which mere rounding would tip."""
+    return mass * (1 + 1e-3 * jnp.sin(jnp.arange(mass.size) ** 2.0))
+
+
 def nudges(mass: Float[Array, " atom"]) -> Float[Array, "direction atom"]:
     """Fixed, irregular changes of the masses, each a fraction of sampling error in size."""
     signs = jax.random.rademacher(jax.random.key(0), (_DIRECTIONS, mass.size), np.float64)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from . import limits
 from .arrays import Array, float64, pytree, to_host
 from .compilation import Keyed, keyed
-from .differentiation import differs, flatten_output, idle_fills, jacobian, not_smooth, nudges
+from .differentiation import differs, flatten_output, idle_fills, jacobian, not_smooth, nudges, off_the_edge
 from .errors import InputError, listing
 from .estimate import Estimate, finished
 from .flags import Flag, Note, flags_where
@@ -105,12 +105,14 @@ def _differentiate(estimand: Keyed, P: Measure) -> _Differentiated:
     std_error = jnp.sqrt(jnp.diag(covariance))
 
     steps = nudges(P.mass)
-    up, down = jnp.split(jax.lax.map(at_mass, P.mass + jnp.concatenate([steps, -steps])), 2)
+    irregular = dataclasses.replace(P, mass=off_the_edge(P.mass))
+    probed = jax.lax.map(at_mass, jnp.vstack([irregular.mass, P.mass + steps, P.mass - steps]))
+    up, down = jnp.split(probed[1:], 2)
     conditions = {Flag.NOT_SMOOTH: not_smooth(up, down, steps @ slopes.T, std_error)}
     try:
         fills = jax.tree.map(idle_fills, raw_columns(P))
-        padded = jax.lax.map(lambda fill: at(_with_idle_atoms(P, fill)), fills)
-        conditions[Flag.IGNORES_WEIGHTS] = differs(value, padded, std_error)
+        padded = jax.lax.map(lambda fill: at(_with_idle_atoms(irregular, fill)), fills)
+        conditions[Flag.IGNORES_WEIGHTS] = differs(probed[0], padded, std_error)
     except (TypeError, ValueError):
         # The same function has just traced, so only the change in the number of atoms can have failed.
         if names[-1] != names[0]:  # it returns a value per atom

@@ -47,7 +47,7 @@ def read_rds(data: bytes, wanted: Wanted) -> Table:
 
     def labelled(values: Any, attributes: Mapping[str, Any]) -> Any:
         """haven's value labels, as a factor."""
-        codes = attributes.get("labels")
+        codes: Any = attributes.get("labels")
         if not hasattr(codes, "dims"):
             return values
         return with_labels(pd.Series(values), dict(zip(codes.values, codes[codes.dims[0]].values, strict=True))).array

@@ -83,8 +83,8 @@ def expected(design: Design, analysis: Analysis) -> Plan:
     results = {}
     for name, result in observed.items():
         # A test is as sound as the estimate that it rests on.
-        parts = [getattr(x[name], "tested", x[name]) for x in (observed, true, rough_results)]
-        caveats = _caveats(*parts, rough, groups) if isinstance(parts[0], Estimate) else []
+        seen, truth, coarse = (getattr(x[name], "tested", x[name]) for x in (observed, true, rough_results))
+        caveats = _caveats(seen, truth, coarse, rough, groups) if isinstance(seen, Estimate) else []
         if isinstance(result, Estimate):
             remarks = (*result.all_remarks(), *caveats)
             result = dataclasses.replace(result, value=true[name].value, source=None, remarks=remarks)
@@ -139,5 +139,5 @@ def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, 
     return notes + note(
         excess > _NOTABLE_EXCESS,
         "Risks differ so much between windows of fixed size that the standard error overstates the true spread, "
-        f"by up to {np.nanmax(excess, initial=1) - 1:.0%}, and power is rough. Adjust for the window, or use jp.simulate",
+        f"by up to {np.nanmax(excess, initial=1) - 1:.0%}, and power is rough. Adjust for the window, or simulate",
     )

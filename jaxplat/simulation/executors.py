@@ -89,4 +89,4 @@ def _run_on_worker(job: _Job, chunk: range) -> tuple[range, Arrays]:
             _on_this_worker[job.name] = runner_for(job.design, job.analysis, job.keep_covariance)
         runner = _on_this_worker[job.name]
     device = jax.local_devices()[threading.get_native_id() % jax.local_device_count()]
-    return chunk, runner.run(job.seed, np.array(chunk), job.batch or runner.batch_size(device), device)
+    return chunk, runner.run(job.seed, np.array(chunk), runner.footprint.batch_size(device, job.batch), device)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -23,17 +24,16 @@ from ..design.design import Design
 from ..design.population import population
 from ..design.sampling import draw
 from ..trials.atoms import Sizing
+from .footprint import Footprint
 from .records import Arrays, Descriptions, record
 
 FIRST_SLACK = 1.0
-_CACHE_BYTES = 2**21  # On a CPU, batches are quickest while their largest array stays near the cache.
-_LIVE_ARRAYS = 24  # arrays of the largest size that may be alive at once, on an accelerator
-_LARGEST_BATCH = 4096
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # used where the processor has them
 _ADVICE = (
     "Inside an analysis the data are tracers: leave out pandas, float() and printing of results, and return the "
     "Estimates and tests themselves. "
 )
+_turn = threading.Lock()
 _runners: collections.OrderedDict[Hashable, Runner] = collections.OrderedDict()
 
 
@@ -65,7 +65,7 @@ class Runner:
         with jax.enable_x64(True):
             self._first = self._replicate_function(FIRST_SLACK)
             traced = self._first.trace(np.int64(0), np.uint32(0))
-        self._largest_bytes = max(_array_sizes(traced.jaxpr))
+        self.footprint = Footprint.of(traced.jaxpr)
         self.record_shapes = traced.out_info[0]
         self.record_bytes = sum(math.prod(x.shape) * x.dtype.itemsize for x in self.record_shapes.values())
 
@@ -78,12 +78,6 @@ class Runner:
         results = at_population(self.design, self.analysis, self.times, censored=False, steps=1000)[1]
         return {name: np.asarray(results[name].value) for name in names if isinstance(results[name], Estimate)}
 
-    def batch_size(self, device: Any) -> int:
-        """As many replicates as suit the device's memory."""
-        memory = (device.memory_stats() or {}).get("bytes_limit") if device.platform != "cpu" else None
-        room = memory / 2 / _LIVE_ARRAYS if memory else _CACHE_BYTES
-        return int(np.clip(room // self._largest_bytes, 1, _LARGEST_BATCH))
-
     def batched(self, slack: float) -> Any:
         """The jitted function `(seed, replicate numbers) -> (arrays, overflowed)`."""
         if slack not in self._batched:
@@ -95,7 +89,8 @@ class Runner:
         """These replicates. Any that overflows its packed blocks is done again with more room."""
         slack = FIRST_SLACK if slack is None else slack
         parts = []
-        with jax.enable_x64(True):
+        in_turn = self.footprint.must_take_turns and device.platform == "cpu"
+        with jax.enable_x64(True), _turn if in_turn else contextlib.nullcontext():
             for some in np.resize(numbers, (math.ceil(len(numbers) / batch), batch)).astype(np.uint32):
                 parts.append(jax.device_get(self._call(slack, np.int64(seed), jax.device_put(some, device), device)))
         arrays, overflowed = jax.tree.map(lambda *x: np.concatenate(x)[: len(numbers)], *parts)
@@ -128,13 +123,3 @@ class Runner:
             return arrays, jnp.array([False, *sizing.overflows]).any()
 
         return jax.jit(replicate)
-
-
-def _array_sizes(jaxpr: Any) -> Iterator[int]:
-    """The size in bytes of each array in a traced program."""
-    for equation in jaxpr.eqns:
-        yield from (8 * math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from _array_sizes(inner)

@@ -64,7 +64,7 @@ def simulate(
     batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**20)
     runner = runner_for(design, analysis, keep_covariance)
     limits.check(replicates * runner.record_bytes, _MOST_STORED_BYTES, "bytes of results to keep", "Return less.")
-    batch = batch_size or runner.batch_size(devices[0])
+    batch = runner.footprint.batch_size(devices[0], batch_size)
     manifest = {"design": design.to_dict(), "seed": seed, "results": runner.descriptions}
     truth = runner.truth
 

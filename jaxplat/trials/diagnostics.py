@@ -132,7 +132,7 @@ class Diagnostics:
 
         def strata(blocks: list[int]) -> str:
             more = f" and {len(blocks) - 3} more" if len(blocks) > 3 else ""
-            return "; ".join(grouping.describe(block) for block in blocks[:3]) + more
+            return "; ".join(grouping.describe(block).removeprefix("stratum ") for block in blocks[:3]) + more
 
         if flag == Flag.EMPTY_CELL and census.participants[level, 0, arm] == 0:
             yield f"There is nobody in {_ARMS}{in_level}, so the estimate is NaN."

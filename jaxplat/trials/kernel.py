@@ -18,7 +18,7 @@ import numpy as np
 from ..core import limits
 from ..core.arrays import Array, pytree
 from ..core.compilation import Keyed
-from ..core.differentiation import differs, flatten_output, idle_fills, jacobian, not_smooth, nudges
+from ..core.differentiation import differs, flatten_output, idle_fills, jacobian, not_smooth, nudges, off_the_edge
 from ..core.flags import Flag, flags_where
 from ..core.labels import Label
 from ..core.measure import Schema, recording_reads
@@ -90,12 +90,13 @@ def differentiate_arms(
 
     flags = jnp.zeros(value.shape, np.int32)
     if reads:  # An estimand built only from the package's functionals needs no checking.
+        irregular = off_the_edge(packed.mass)
 
         def values(columns: dict[str, Array], mass: Array) -> Array:
             return _by_level(_over_times(lambda t: arms.evaluate(columns, mass, t), times, plan.layout.work))
 
         def with_idle_atoms(fill: dict[str, Array]) -> Array:
-            return values(jax.tree.map(lambda x, idle: jnp.where(packed.filled, x, idle), columns, fill), packed.mass)
+            return values(jax.tree.map(lambda x, idle: jnp.where(packed.filled, x, idle), columns, fill), irregular)
 
         def nudged(step: Array) -> tuple[Array, Array, Array]:
             up, down = jax.lax.map(
@@ -110,7 +111,7 @@ def differentiate_arms(
         up, down, predicted = jax.lax.map(nudged, nudges(packed.mass))
         flags = flags_where(
             {
-                Flag.IGNORES_WEIGHTS: differs(value, padded, std_error),
+                Flag.IGNORES_WEIGHTS: differs(values(columns, irregular), padded, std_error),
                 Flag.TRUNCATED: differs(value, later[None], std_error),
                 Flag.NOT_SMOOTH: not_smooth(up, down, predicted, std_error),
             }

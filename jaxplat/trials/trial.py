@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, is_traced, namespace, pytree
+from ..core.columns import frequencies
 from ..core.display import Displayed
 from ..core.errors import InputError, listing, shown
 from ..core.estimate import require_concrete
@@ -212,6 +213,13 @@ class Trial(Displayed):
         sizes = np.bincount(where, self.counts, shape[0] * shape[1]).reshape(shape).round().astype(int)
         arms, windows = pd.Index([self.control, *self.arms], name="arm"), pd.Index(self.windows, name=cells.window_name)
         return pd.DataFrame(sizes, arms, windows)
+
+    def with_counts(self, counts: Float[Array, " row"]) -> Trial:
+        """The same rows with other frequencies, which may be traced: a resample, or another table of counts."""
+        counts = counts if is_traced(counts) else frequencies(pd.Series(np.ravel(counts), name="counts"))
+        if counts.shape != self.time.shape:
+            raise InputError(f"counts needs one value per row, shape {self.time.shape}, but has {counts.shape}.")
+        return dataclasses.replace(self, counts=counts.astype(float))
 
     def merge_windows(self, *groups: Any) -> Trial:
         """Join small windows for adjustment: `merge_windows([1, 2], [4, 5])`, or `({"early": [1, 2]})`.

@@ -1,0 +1,1 @@
+"""Timings against R, NumPy and SciPy. Run them with `python -m benchmarks [NAME ...]`."""

@@ -1,0 +1,26 @@
+import argparse
+import os
+import platform
+
+import jax
+import pandas as pd
+
+from . import analysis, likelihood_ratio, scaling, simulation
+
+BENCHMARKS = {
+    "analysis": analysis.run,
+    "scaling": scaling.run,
+    "files": scaling.files,
+    "likelihood-ratio": likelihood_ratio.run,
+    "simulation": simulation.run,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; default: all")
+names = parser.parse_args().names or list(BENCHMARKS)
+if unknown := set(names) - set(BENCHMARKS):
+    parser.error(f"there is no benchmark {', '.join(unknown)}")
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, jax {jax.__version__}, pandas {pd.__version__}")
+for name in names:
+    print(f"\n== {name} ==", flush=True)
+    BENCHMARKS[name]()

@@ -1,0 +1,190 @@
+"""`jaxplat analyze`."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import plots
+from ..core.dates import ORDERS
+from ..core.errors import InputError, listing
+from ..core.estimate import Estimate
+from ..core.labels import as_typed
+from ..inference.noninferiority_result import NoninferiorityTest
+from ..io.trial_file import read_trial
+from ..trials.estimands import adjusted_risk, event_counts, relative_risk
+from ..trials.trial import Trial, enrollment_table
+from .options import Analysis, add_analysis_options
+from .output import Findings, Section, check_outputs, checksum, emit, write_report
+
+_PASSED_ON = (
+    *("time", "event", "censor", "arm", "control", "window", "covariates", "counts", "cluster"),
+    *("event_value", "censored_value", "competing", "missing", "na_values", "decimal", "sheet", "adam", "param"),
+    *("start", "end", "entry", "site", "date_order"),
+)
+_MOST_WINDOWS_SHOWN = 12
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="CSV or other text, xlsx, Parquet, xpt, sas7bdat, dta, sav or rds")
+    add = parser.add_argument_group("columns").add_argument
+    add("--time", metavar="C", help="follow-up time; leave out for a binary outcome")
+    add("--event", metavar="C", help="the event: 0/1, true/false or yes/no")
+    add("--censor", metavar="C", help="in place of --event, a censoring flag where 0 is the event")
+    add("--arm", metavar="C", help="the arm")
+    add("--control", nargs="+", metavar="LABEL", help="the control's label, or matched placebos to pool")
+    add("--window", metavar="C", help="the enrollment window")
+    add("--covariates", nargs="+", metavar="C", help="discrete baseline covariates")
+    add("--counts", metavar="C", help="frequencies, for a table with one row per group")
+    add("--cluster", metavar="C", help="households, rings or the like")
+    add("--open", nargs="+", metavar="ARM=W,W", help="each arm's windows; with --entry, its opening and closing dates")
+    add("--merge-windows", nargs="+", metavar="W,W", help="windows to join for --adjust and --by")
+
+    add = parser.add_argument_group("reading the file").add_argument
+    add("--event-value", nargs="+", metavar="V", help="the event's code, under any other coding")
+    add("--censored-value", nargs="+", metavar="V", help="the codes that mean censored")
+    add("--competing", nargs="+", metavar="V", help="the codes of competing events")
+    add("--missing", choices=("error", "drop"), default="error", help="what to do with incomplete rows")
+    add("--na-values", nargs="+", metavar="V", help="further values that mean missing")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for numbers such as 1,234")
+    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--where", nargs="+", action="extend", metavar="C=V", help="keep only these rows")
+    add("--adam", action="store_true", help="read an ADaM ADTTE: AVAL, CNSR, and TRTP or TRT01P")
+    add("--param", metavar="PARAMCD", help="the ADaM parameter")
+
+    add = parser.add_argument_group("dates").add_argument
+    add("--start", metavar="C", help="with --end, in place of --time: the date on which follow-up starts")
+    add("--end", metavar="C", help="the date of the event or of censoring")
+    add("--entry", metavar="C", help="in place of --window, the enrollment date; needs --open or --schedule")
+    add("--schedule", metavar="FILE", help="a table of arm, opens, closes and perhaps site")
+    add("--site", metavar="C", help="the site, to derive windows within each")
+    add("--date-order", choices=ORDERS, help="for dates such as 01/02/2021")
+    add_analysis_options(parser)
+    parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report")
+
+
+def run(args: argparse.Namespace) -> None:
+    analysis = Analysis.of(args)
+    check_outputs([args.report], [args.file, args.schedule])
+    where = _assignments(args.where, "--where", "ITTFL=Y")
+    trial = read_trial(
+        args.file, where=where, open=_schedule(args), **{name: getattr(args, name) for name in _PASSED_ON}
+    )
+    if args.merge_windows:
+        trial = trial.merge_windows([[as_typed(w, trial.windows) for w in g.split(",")] for g in args.merge_windows])
+    findings = findings_of(trial, analysis, f"Analysis of {Path(args.file).name}", with_risks=bool(args.report))
+    emit(findings, args.format)
+    if args.report:
+        findings.facts = checksum(args.file) | (checksum(args.schedule) if args.schedule else {})
+        findings.facts["Seed"] = "none: the analysis draws no random numbers"
+        write_report(args.report, findings, args)
+
+
+def findings_of(trial: Trial, analysis: Analysis, title: str, *, with_risks: bool) -> Findings:
+    results = analysis(trial)
+    sizes = trial.enrollment()
+    schedule = "as stated" if trial.protocol.stated else "an arm is taken as open wherever it has any"
+    long = sizes.stack().rename("participants").rename_axis(["arm", "window"]).reset_index().query("participants > 0")
+    sections = [
+        Section(
+            "enrollment",
+            f"Participants by window ({schedule})" if len(trial.windows) > 1 else "Participants",
+            long,
+            enrollment_table(sizes) if len(trial.windows) <= _MOST_WINDOWS_SHOWN else long,
+            figures=[
+                (trial.plot, "The platform's timeline. Each arm is compared with the controls of its own windows.")
+            ],
+        )
+    ]
+    notes = list(trial.notes)
+    for key, result in results.items():
+        notes += result.notes
+        if isinstance(result, Estimate):
+            options = analysis.intervals(result)
+            figures = [(functools.partial(result.plot, **options), f"{analysis.heading(result)}.")]
+            sections.append(Section(key, analysis.heading(result), result.to_frame(**options), figures=figures))
+        elif isinstance(result, NoninferiorityTest):
+            caption = "Noninferiority needs every limit to lie left of the margin."
+            sections += [
+                Section("comparisons", f"Marginal tests of {result.candidate}", result.comparisons),
+                Section(key, *result._display(), conclusions=result.conclusions(), figures=[(result.plot, caption)]),
+            ]
+        else:
+            sections.append(Section(key, *result._display()))
+
+    main = sections[1]
+    main.shown = _with_counts(main.frame, event_counts(trial, analysis.times, by=analysis.by))
+    main.figures = [*main.figures, *_overview_figures(trial, analysis, results[analysis.key])]
+    if with_risks:
+        sections.insert(2, _risks(trial, analysis))
+    if analysis.constancy:
+        per_window = relative_risk(trial, analysis.times, by="window", adjust=analysis.adjustment, curve=analysis.curve)
+        frame = per_window.to_frame(**analysis.intervals(per_window))
+        sections.append(Section("per_window", "Relative risk in each window", frame))
+    adjusted = trial.covariates if analysis.adjust is None else analysis.adjust
+    summary = (
+        f"{trial.participants:,} participants; {len(trial.arms)} active arm{'s' * (len(trial.arms) > 1)} against "
+        f"concurrent controls ({trial.control}); "
+        + (f"adjusted for {listing(adjusted, quote=False)}." if adjusted else "not adjusted.")
+    )
+    return Findings(title, summary, sections, notes, analysis.methods(trial, results))
+
+
+def _with_counts(frame: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    shown = frame.copy()
+    for name, side in (("events/n", ""), ("controls", "control_")):
+        pairs = zip(counts[f"{side}events"], counts[f"{side}participants"], strict=True)
+        shown.insert(shown.columns.get_loc("estimate"), name, [f"{d}/{n}" for d, n in pairs], allow_duplicates=True)
+    return shown
+
+
+def _overview_figures(trial: Trial, analysis: Analysis, main: Estimate) -> list[tuple[Any, str]]:
+    figures: list[tuple[Any, str]] = []
+    if len(trial.arms) > 1 and analysis.by is None:
+        last = main.sel(time=max(analysis.times)) if analysis.times else main
+        theta = analysis.contrast or ("ratio" if main.scale == "log" else "difference")
+        options = {**analysis.intervals(main), **({} if theta == "ratio" else {"scale": "linear"})}
+        figures.append((lambda: plots.contrast_matrix(last, theta, **options), "Every pair of arms."))
+    if analysis.efficacy and analysis.times:
+
+        def efficacy() -> np.ndarray:
+            times = np.linspace(0.2, 1, 17) * max(analysis.times or [])
+            curves = relative_risk(trial, times, adjust=analysis.adjustment, curve=analysis.curve)
+            return plots.efficacy_curves(curves, analysis.level)
+
+        figures.append((efficacy, "Efficacy over time. Each band holds for the whole of that arm's curve."))
+    return figures
+
+
+def _risks(trial: Trial, analysis: Analysis) -> Section:
+    options: dict[str, Any] = {"adjust": analysis.adjustment, "curve": analysis.curve}
+    risks = adjusted_risk(trial, analysis.times, by=analysis.by, **options)
+    labels = risks.rows.to_frame().iloc[::2, :-1].reset_index(drop=True)
+    frame = labels.assign(risk=risks.value[::2], control_risk=risks.value[1::2])
+    curves = functools.partial(plots.risk_curves, trial, analysis.times, **options)
+    figures = [(curves, "Risk over time in each arm and among its concurrent controls.")] if analysis.times else []
+    return Section("risks", "Risks in each arm and among its controls", frame, figures=figures)
+
+
+def _assignments(items: list[str] | None, option: str, example: str) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for item in items or []:
+        name, equals, value = item.rpartition("=") if option == "--open" else item.partition("=")
+        if not (name and equals):
+            raise InputError(f"{option} takes entries such as {example}, not {item!r}.")
+        found.setdefault(name, []).append(value)
+    return found
+
+
+def _schedule(args: argparse.Namespace) -> Any:
+    if args.open and args.schedule:
+        raise InputError("Give --open or --schedule, not both.")
+    given = _assignments(args.open, "--open", "A=2021-01-04,2021-06-30" if args.entry else "A=1,2")
+    if args.entry:
+        return {arm: [span.split(",") for span in spans] for arm, spans in given.items()} or args.schedule
+    return {arm: ",".join(windows).split(",") for arm, windows in given.items()} or args.schedule

@@ -1,0 +1,71 @@
+"""`jaxplat demo`."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import sys
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..design.design import Design
+from .analyze import findings_of
+from .options import Analysis, add_analysis_options
+from .output import Section, check_outputs, emit, write_report
+
+SEED = 1
+_OPTIONS = "--times 6 --efficacy --reference C --candidate C --contrast ratio --margin 1.5 --threshold 0.7"
+
+
+def demo_design() -> Design:
+    mix = {"lower risk": 0.6, "higher risk": 0.4}
+    return Design(
+        name="demo",
+        time_unit="months",
+        control="placebo",
+        cut=12,
+        dropout={"rate": 0.01},
+        arms={"A": 0.75, "B": 0.55, "C": 0.35},
+        strata={"lower risk": {"rate": 0.02}, "higher risk": {"rate": 0.05}},
+        windows=[
+            {"end": 2, "per_arm": 400, "arms": ["A", "B"], "strata": mix},
+            {"end": 4, "per_arm": 800, "arms": ["A", "B", "C"], "strata": mix},
+            {"end": 5, "per_arm": 400, "arms": ["B", "C"], "strata": mix},
+        ],
+    )
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE.html", help="where to write it (default: jaxplat-demo.html)")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_outputs([args.report], [])
+    options = argparse.ArgumentParser()
+    add_analysis_options(options)
+    analysis, trial = Analysis.of(options.parse_args(_OPTIONS.split())), demo_design().sample(SEED)
+    findings = findings_of(trial, analysis, "A simulated platform trial of three vaccines", with_risks=True)
+    findings.summary = f"Simulated data. {findings.summary}"
+    findings.facts = {"Seed": SEED, "Input": "none: the trial is drawn from a built-in design"}
+
+    # Separate trials of the same sizes would give the same variances, without the covariances.
+    rr = analysis(trial)["relative_risk"]
+    apart = dataclasses.replace(rr, covariance=np.diag(rr.std_error**2))
+    shared, separate = (x.pairwise("ratio") for x in (rr, apart))
+    ratio = shared.std_error / separate.std_error
+    frame = shared.rows.to_frame().assign(shared=shared.std_error, separate=separate.std_error, width_ratio=ratio)
+    extra = demo_design().separate_trials().participants - trial.participants
+    sentence = (
+        f"Sharing the control narrows these comparisons by {1 - ratio.max():.0%} to {1 - ratio.min():.0%}, "
+        f"with {extra:,} fewer participants than separate trials would need."
+    )
+    heading = "Standard error of the ratio between arms, with a shared control and with separate ones"
+    findings.sections.append(Section("sharing", heading, frame, conclusions=[sentence]))
+    emit(findings)
+    try:
+        write_report(args.report or "jaxplat-demo.html", findings, args)
+    except InputError as error:
+        if args.report:
+            raise
+        print(f"Warning: {error} Choose a place with --report.", file=sys.stderr)

@@ -1,0 +1,62 @@
+"""`jaxplat`: parse the command, run it, and turn bad input into a message and exit status 2."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..core.display import printable
+from ..core.errors import AnalysisWarning, InputError
+from ..core.version import __version__
+from . import analyze, demo, plan, simulate, studies
+from .cache import compilation_cache
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="jaxplat", description="Compare the arms of a platform trial.")
+    top.add_argument("--version", action="version", version=f"jaxplat {__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary, arguments, run in (
+        ("demo", "generate a small platform trial and analyze it", demo.arguments, demo.run),
+        ("analyze", "analyze a trial's file", analyze.arguments, analyze.run),
+        ("simulate", "simulate a design's operating characteristics", simulate.arguments, simulate.run),
+        ("plan", "find a design's power, size and allocation without simulating", plan.arguments, plan.run),
+        ("reproduce", "rerun the studies of Huang and Luedtke's paper", studies.reproduce_arguments, studies.reproduce),
+        ("validate", "check coverage and size by simulation", studies.validate_arguments, studies.validate),
+    ):
+        # An abbreviation would stop working as soon as another option began the same way.
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)
+        arguments(command)
+        command.set_defaults(run=run)
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    args = parser().parse_args(argv)
+    args.command_line = ["jaxplat", *argv]
+    os.environ.setdefault("MPLBACKEND", "agg")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with compilation_cache(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AnalysisWarning)  # Each command reports its results' notes, once.
+            args.run(args)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"jaxplat: error: {printable(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxplat: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # The reader has gone, so the flush at exit must not fail too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,137 @@
+"""What a command found, and how it reaches standard output, standard error and files."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import dataclasses
+import hashlib
+import importlib.metadata
+import os
+import platform
+import shlex
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..core.display import printable, text_table
+from ..core.errors import AnalysisWarning, InputError
+from ..core.files import write_text
+from ..core.version import __version__
+from ..report.export import csv_text, json_text
+from ..report.page import Page
+
+_WIDTH = 110
+
+
+@dataclasses.dataclass
+class Section:
+    """One table, under its key in JSON and CSV."""
+
+    key: str
+    heading: str
+    frame: pd.DataFrame
+    shown: pd.DataFrame | None = None  # what people see, where that differs
+    conclusions: Sequence[str] = ()
+    figures: Sequence[tuple[Callable[[], Any], str]] = ()  # each drawn only for a report, with its caption
+
+    @property
+    def for_people(self) -> pd.DataFrame:
+        return self.frame if self.shown is None else self.shown
+
+
+@dataclasses.dataclass
+class Findings:
+    title: str
+    summary: str
+    sections: list[Section]
+    notes: list[str]
+    methods: Sequence[str] = ()
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # what is needed to repeat it
+
+
+def emit(findings: Findings, form: str = "table") -> None:
+    """Results to standard output, and warnings to standard error."""
+    notes, sections = list(dict.fromkeys(findings.notes)), findings.sections
+    if form == "json":
+        sys.stdout.write(json_text({**{section.key: section.frame for section in sections}, "notes": notes}))
+    elif form == "csv":
+        tables = [section for section in sections if section.key != "enrollment"]
+        frames = {section.key: section.frame.astype(object) for section in tables}
+        stacked = pd.concat(frames, names=["table"]).reset_index(0, allow_duplicates=True)
+        sys.stdout.write(csv_text(stacked if len(tables) > 1 else tables[0].frame))
+    else:
+        print(wrapped(findings.summary))
+        for section in sections:
+            print(f"\n{wrapped(section.heading)}\n{text_table(section.for_people)}")
+            for sentence in section.conclusions:
+                print(printable(sentence))
+    sys.stdout.flush()
+    if notes and form == "table":
+        print(file=sys.stderr)
+    for note in notes:
+        print(f"Warning: {printable(note)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that, on leaving, holds the text of each `AnalysisWarning` raised inside."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AnalysisWarning)
+        yield notes
+    notes += [str(warning.message) for warning in caught if warning.category is AnalysisWarning]
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def write_report(path: str, findings: Findings, args: argparse.Namespace) -> None:
+    page = Page(findings.title)
+    page.paragraph(findings.summary)
+    for section in findings.sections:
+        for sentence in section.conclusions:
+            page.paragraph(sentence, conclusion=True)
+    page.warnings(dict.fromkeys(findings.notes))
+    for section in findings.sections:
+        page.heading(section.heading)
+        page.table(section.for_people)
+        for draw, caption in section.figures:
+            page.figure(draw, caption)
+    page.heading("Methods")
+    page.paragraph(" ".join(findings.methods))
+    page.heading("To repeat this")
+    libraries = [
+        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax")
+    ]
+    versions = ", ".join([f"jaxplat {__version__}", f"Python {platform.python_version()}", *libraries])
+    page.facts({"Command": shlex.join(args.command_line), **findings.facts, "Versions": versions})
+    write_text(path, page.html())
+    print(f"Wrote {printable(path)}", file=sys.stderr)
+
+
+def checksum(path: str) -> dict[str, str]:
+    """An input's name and SHA-256, as a report's fact."""
+    if not os.path.isfile(path):
+        return {f"SHA-256 of {Path(path).name}": "none, since it was read from a stream"}
+    with open(path, "rb") as file:
+        return {f"SHA-256 of {Path(path).name}": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Before any work: every output can be written, and none is an input or another output."""
+    taken = [(path, "the input") for path in inputs if path is not None]
+    for path in filter(None, outputs):
+        for other, role in taken:
+            linked = os.path.exists(path) and os.path.exists(other) and os.path.samefile(path, other)
+            if linked or os.path.realpath(path) == os.path.realpath(other):
+                raise InputError(f"Writing {path} would overwrite {role}, {other}. Choose another name.")
+        if os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or "."):
+            raise InputError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+        taken.append((path, "another output"))

@@ -1,0 +1,7 @@
+"""Plots, with matplotlib. Each returns its axes: one, or an array where every arm gets a panel."""
+
+from .report.estimate_plots import contrast_matrix, efficacy_curves, forest
+from .report.inference_plots import noninferiority
+from .report.trial_plots import risk_curves, timeline
+
+__all__ = ["contrast_matrix", "efficacy_curves", "forest", "noninferiority", "risk_curves", "timeline"]

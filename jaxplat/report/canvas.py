@@ -1,0 +1,127 @@
+"""What every plot shares: figures sized to their contents, labels that stay text, and a style for greyscale."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core import limits
+from ..core.display import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK, MUTED, FAINT = "#14365c", "#767676", "#dcdcdc"
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # or a label such as $5 would be typeset
+MOST_ROWS = 400
+_MOST_PANELS = 60
+_COLOURS = (INK, "#c4571c", "#2e7d5b", "#7a4f9e", "#555555")
+_MARKERS = "os^Dv<>"
+_DASHES = ("-", "--", ":", "-.")
+
+
+def new_axes(ax: Axes | None, width: float, height: float) -> Axes:
+    """`ax`, or else the axes of a new figure of this size in inches."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panels(count: int, height: float, columns: int | None = None) -> np.ndarray:
+    """A grid of `count` axes on one vertical scale."""
+    from matplotlib import pyplot
+
+    limits.check(count, _MOST_PANELS, "panels to draw", "Choose some arms.")
+    columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
+    rows = math.ceil(count / columns)
+    size = (max(3.5 * columns, 6), height * rows + 0.5)
+    grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", sharey=True, squeeze=False)[1].ravel()
+    for ax in grid[count:]:
+        ax.remove()
+    return np.array([new_axes(ax, 0, 0) for ax in grid[:count]], object)
+
+
+def styles() -> Iterator[dict[str, Any]]:
+    """Series differ in marker and dash as well as colour."""
+    for colour, marker, dash in zip(*map(itertools.cycle, (_COLOURS, _MARKERS, _DASHES)), strict=False):
+        yield {"color": colour, "marker": marker, "linestyle": dash}
+
+
+def text_of(label: Any, width: int = 34) -> str:
+    """A label on at most two lines. A longer one loses its middle, since labels often differ at the end."""
+    text = printable(f"{label:g}" if isinstance(label, float) else label)
+    if len(text) > 2 * width:
+        text = f"{text[: width - 1]}\u2026{text[-width:]}"
+    lines = textwrap.wrap(text, width)
+    return "\n".join(lines if len(lines) <= 2 else [text[:width], text[width:]])
+
+
+def describe(names: Iterable[str], labels: Iterable[Any]) -> str:
+    """Such as "time 6, sex F"."""
+    return ", ".join(f"{name} {text_of(label, 200)}" for name, label in zip(names, labels, strict=True))
+
+
+def row_axes(
+    ax: Axes | None, labels: Sequence[Any], width: float, extra_height: float = 1.3, pitch: float = 0.25
+) -> Axes:
+    """Axes with one row per label, from the top down, and tall enough for them."""
+    limits.check(len(labels), MOST_ROWS, "rows to draw", "Choose some with .sel().")
+    texts = [text_of(label) for label in labels]
+    longest = max(len(line) for text in texts for line in text.split("\n"))
+    pitch = max(pitch, 0.36 * any("\n" in text for text in texts))
+    ax = new_axes(ax, width + 0.075 * longest, extra_height + pitch * len(texts))
+    ax.set_yticks(range(len(texts)), texts, fontsize=9, **AS_TEXT)
+    ax.set_ylim(len(texts) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    return ax
+
+
+def grouped_rows(groups: Sequence[str], names: Sequence[Any]) -> tuple[list[Any], list[int], list[int]]:
+    """Row labels with a heading before each group, and the positions of the rows and of the headings."""
+    labels: list[Any] = []
+    places, headings = [], []
+    for i, (group, name) in enumerate(zip(groups, names, strict=True)):
+        if group and (i == 0 or group != groups[i - 1]):
+            headings.append(len(labels))
+            labels.append(group)
+        places.append(len(labels))
+        labels.append(name)
+    return labels, places, headings
+
+
+def embolden(ax: Axes, rows: Iterable[int]) -> None:
+    for row in rows:
+        ax.get_yticklabels()[row].set_fontweight("bold")
+
+
+def label_axes(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    ax.set_title(title, loc="left", fontsize=10, **AS_TEXT)
+    ax.set_xlabel(x, **AS_TEXT)
+    ax.set_ylabel(y, **AS_TEXT)
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **place: Any) -> None:
+    handles, labels = zip(*entries, strict=True)
+    box = ax.legend(handles, [" "] * len(labels), frameon=False, fontsize=8, handlelength=3, **place)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, **AS_TEXT)
+
+
+def log_axis(ax: Axes, low: float, high: float) -> None:
+    """A logarithmic horizontal axis with plain numbers on it."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    decades = math.log10(high / low)
+    multiples = (1,) if decades > 2.5 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples) if decades > 0.5 else ticker.MaxNLocator(5))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())

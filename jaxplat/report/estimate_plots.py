@@ -1,0 +1,151 @@
+"""Plots of an `Estimate`: a forest plot, efficacy over time, and the matrix of pairwise contrasts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import limits
+from ..core.contrasts import Theta
+from ..core.errors import InputError
+from ..core.estimate import Estimate
+from . import canvas
+from .canvas import AS_TEXT, FAINT, INK, MUTED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_IN_MATRIX = 40
+
+
+def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
+    """Each estimate with its interval. An arrow marks a limit beyond the axis. `options` go to `to_frame`."""
+    _require_one(estimate)
+    frame = estimate.to_frame(**options)
+    own = [name for name in ("arm", "versus", "side", "term") if name in estimate.rows.names]
+    shared = [name for name in estimate.rows.names if name not in own]
+    joint = " vs " if "versus" in own else ", "
+    rows = [dict(zip(estimate.rows.names, row, strict=True)) for row in estimate.rows.labels]
+    labels, places, headings = canvas.grouped_rows(
+        [canvas.describe(shared, (row[name] for name in shared)) for row in rows],
+        [joint.join(str(row[name]) for name in own) or estimate.name for row in rows],
+    )
+    ax = canvas.row_axes(ax, labels, 6.2)
+    canvas.embolden(ax, headings)
+
+    figures = frame[["estimate", "lower", "upper"]].to_numpy()
+    log = (options.get("scale") or estimate.scale) == "log" and estimate.kind != "efficacy"
+    low, high = _extent(np.append(figures, [] if estimate.null is None else estimate.null), log)
+    if log:
+        canvas.log_axis(ax, low, high)
+    ax.set_xlim(low, high)
+    y, (value, lower, upper) = np.array(places), np.clip(figures, low, high).T
+    ax.hlines(y, lower, upper, color=INK, linewidth=1.4)
+    ax.plot(np.where(value == figures[:, 0], value, np.nan), y, "s", color=INK, markersize=5)
+    for beyond, edge, marker in ((figures[:, 1] < low, low, "<"), (figures[:, 2] > high, high, ">")):
+        ax.plot(np.full(beyond.sum(), edge), y[beyond], marker, color=INK, markersize=5, clip_on=False)
+    if estimate.null is not None:
+        ax.axvline(estimate.null, color=MUTED, linewidth=0.8, linestyle="--", zorder=0)
+    for place, row in zip(places, figures, strict=True):
+        ax.text(1.02, place, _in_words(*row), transform=ax.get_yaxis_transform(), va="center", fontsize=8, **AS_TEXT)
+    kind = "simultaneous " if options.get("simultaneous") else ""
+    canvas.label_axes(ax, x=f"{_capital(estimate.name)} ({kind}{100 * options.get('level', 0.95):g}% interval)")
+    return ax
+
+
+def efficacy_curves(estimate: Estimate, level: float = 0.95) -> np.ndarray:
+    """One panel per arm: efficacy over time, in a band that holds at all of that arm's times at once.
+
+    Args:
+        estimate: Relative risks, or their efficacy, at several times.
+        level: The confidence level of each band.
+    """
+    _require_one(estimate)
+    if "time" not in estimate.rows.names or len(estimate.rows.levels("time")) < 2:
+        raise InputError("Efficacy over time needs relative risks at several times.")
+    efficacy = estimate if estimate.kind == "efficacy" else estimate.efficacy()
+    names = [name for name in efficacy.rows.names if name != "time"]
+    curves = list(dict.fromkeys(zip(*map(efficacy.rows.column, names), strict=True)))
+    axes, lowest = canvas.panels(len(curves), 2.3), 0.0
+    for ax, labels in zip(axes, curves, strict=True):
+        curve = efficacy.sel(**dict(zip(names, labels, strict=True)))
+        band, pointwise = curve.to_frame(level, simultaneous=True), curve.to_frame(level)
+        shaded = ax.fill_between(band.time, band.lower.clip(-1e3), band.upper, color=FAINT, linewidth=0)
+        dotted, _ = ax.plot(band.time, pointwise[["lower", "upper"]], ":", color=MUTED, linewidth=1)
+        (line,) = ax.plot(band.time, band.estimate, color=INK, marker="o" if len(band) < 12 else "", markersize=3)
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+        title = [canvas.text_of(labels[0]), canvas.describe(names[1:], labels[1:])]
+        canvas.label_axes(ax, "\n".join(filter(None, title)), "Time", "Efficacy" * ax.get_subplotspec().is_first_col())
+        lowest = min(lowest, np.nan_to_num(band.lower.median()), np.nan_to_num(band.estimate.median()))
+    # Early limits can be far below zero, and would flatten every curve.
+    axes[0].set_ylim(1.25 * lowest - 0.1, 1.02)
+    names = ["estimate", f"{100 * level:g}% simultaneous band", "pointwise limits"]
+    axes[0].figure.legend([line, shaded, dotted], names, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    return axes
+
+
+def contrast_matrix(estimate: Estimate, theta: Theta = "ratio", ax: Axes | None = None, **options: Any) -> Axes:
+    """Theta(row, column) for every pair of arms at one time and level. `options` go to `to_frame`.
+
+    A cell is shaded where its interval leaves out the value for equal arms: dark below it, light above.
+    """
+    from matplotlib.patches import Patch, Rectangle
+
+    _require_one(estimate)
+    groups, _ = estimate.rows.by_arm()
+    if len(groups) > 1:
+        raise InputError("The matrix shows one time and level. Choose it with .sel(), such as .sel(time=6).")
+    arms = estimate.rows.levels("arm")
+    limits.check(len(arms), _MOST_IN_MATRIX, "arms for one matrix", "Choose some with .sel().")
+    contrasts = estimate.contrast(theta, arms)
+    frame, roomy = contrasts.to_frame(**options), len(arms) <= 10
+    size = 0.85 if roomy else 0.42
+    # Columns are numbered, so that long labels are written only once.
+    ax = canvas.row_axes(
+        ax, [f"{arm} ({i})" for i, arm in enumerate(arms, 1)], max(4.5, 0.8 + size * len(arms)), 1.5, 0.42
+    )
+    ax.set_xticks(range(len(arms)), [f"({i})" for i in range(1, len(arms) + 1)], fontsize=9)
+    ax.set_xlim(-0.5, len(arms) - 0.5)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    null = np.nan if contrasts.null is None else contrasts.null
+    for (arm, versus, *_), row in zip(contrasts.rows.labels, frame.itertuples(), strict=True):
+        x, y = arms.index(versus), arms.index(arm)
+        fill = INK if row.upper < null else FAINT if row.lower > null else "white"
+        ax.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=fill, edgecolor="#bbbbbb", linewidth=0.5))
+        text = f"{row.estimate:.2f}" + (f"\n{row.lower:.2f}, {row.upper:.2f}" if roomy else "")
+        ax.text(x, y, text, ha="center", va="center", fontsize=7.5, color="white" if fill == INK else "black")
+    place = canvas.describe(groups.names, groups.labels[0])
+    canvas.label_axes(ax, f"{_capital(contrasts.name)} of row to column" + (f", {place}" if place else ""))
+    if contrasts.null is not None:
+        kind = f"{'simultaneous ' * bool(options.get('simultaneous'))}{100 * options.get('level', 0.95):g}% interval"
+        keys = [(Patch(color=INK), f"{kind} below {null:g}"), (Patch(color=FAINT), f"above {null:g}")]
+        canvas.legend(ax, keys, loc="upper center", bbox_to_anchor=(0.5, -0.5 / len(arms)), ncols=2)
+    return ax
+
+
+def _require_one(estimate: Any) -> None:
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"Expected an Estimate, not {type(estimate).__name__}.")
+    estimate.require_single()
+
+
+def _extent(values: np.ndarray, log: bool) -> tuple[float, float]:
+    usable = values[np.isfinite(values) & ((values > 0) | (not log))]
+    scaled = np.log(usable) if log else usable
+    low, high = (scaled.min(), scaled.max()) if scaled.size else (0.0, 0.0)
+    pad = 0.06 * (high - low) or 0.5
+    low -= pad + (0.7 if log and (values == 0).any() else 0)
+    return (np.exp(low), np.exp(high + pad)) if log else (low, high + pad)
+
+
+def _in_words(value: float, lower: float, upper: float) -> str:
+    if pd.isna(value):
+        return "no estimate"
+    return f"{value:.3g} (no interval)" if pd.isna(lower) else f"{value:#.3g} ({lower:#.3g} to {upper:#.3g})"
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

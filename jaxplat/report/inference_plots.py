@@ -1,0 +1,63 @@
+"""The plot of a noninferiority test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..inference.noninferiority_result import NoninferiorityTest
+from . import canvas
+from .canvas import INK, MUTED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def noninferiority(test: NoninferiorityTest, ax: Axes | None = None) -> Axes:
+    """Each comparison's estimate and one-sided limit. Noninferiority needs every limit left of the margin.
+
+    The threshold is on another scale, so its row is given in words.
+    """
+    if not isinstance(test, NoninferiorityTest) or test.statistic.ndim != 1:
+        raise InputError("Expected the result of one noninferiority test.")
+    groups = list(dict.fromkeys(row[:-1] for row in test.rows.labels))
+    has_threshold = test.threshold is not None
+    names = ["threshold"] * has_threshold + [f"vs {rival}" for rival in test.rivals]
+    labels, places, headings = canvas.grouped_rows(
+        [canvas.describe(test.rows.names[:-1], group) for group in groups for _ in names], names * len(groups)
+    )
+    ax = canvas.row_axes(ax, labels, 6.2, 2.0)
+    canvas.embolden(ax, headings)
+    y = np.reshape(places, (len(groups), -1))
+    rivals = np.s_[:, int(has_threshold) :]
+    value, limit = test.marginal_estimate[rivals].ravel(), test.marginal_limit[rivals].ravel()
+    margins = test.rows.levels("margin")
+    (points,) = ax.plot(value, y[rivals].ravel(), "s", color=INK, markersize=5)
+    (ends,) = ax.plot(limit, y[rivals].ravel(), "|", color=INK, markersize=9, markeredgewidth=1.6)
+    keys = [(points, "estimate"), (ends, f"one-sided {100 * (1 - test.alpha):g}% limit")]
+    for margin, style in zip(margins if test.rivals else [], canvas.styles(), strict=False):
+        dash = {"-": "--", "--": "-"}.get(style["linestyle"], style["linestyle"])
+        keys.append((ax.axvline(margin, color=MUTED, linestyle=dash, linewidth=1), f"margin {margin:g}"))
+    left, right = ax.get_xlim()
+    ax.hlines(y[rivals].ravel(), value, np.minimum(limit, right), color=INK, linewidth=1.4)
+    ax.set_xlim(left, right)
+    notice: dict[str, Any] = {
+        "transform": ax.get_yaxis_transform(),
+        "va": "center",
+        "fontsize": 8,
+        "backgroundcolor": "white",
+    }
+    for place in y[rivals].ravel()[np.isnan(limit)]:
+        ax.text(0.02, place, "cannot be tested", **notice)
+    for place, estimate, bound in zip(y[:, 0], test.marginal_estimate[:, 0], test.marginal_limit[:, 0], strict=True):
+        if has_threshold:
+            side = "below" if test.better == "lower" else "above"
+            ax.text(0.02, place, f"{estimate:.3g}, limit {bound:.3g}; must be {side} {test.threshold:g}", **notice)
+    order = "candidate to rival" if test.better == "lower" else "rival to candidate"
+    canvas.label_axes(
+        ax, f"Noninferiority of {canvas.text_of(test.candidate)}", f"{test.contrast.capitalize()}, {order}"
+    )
+    canvas.legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

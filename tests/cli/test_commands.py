@@ -1,0 +1,189 @@
+import hashlib
+import html
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxplat as jp
+from jaxplat.cli.main import main
+from tests.designs_for_tests import binary
+from tests.trials_for_tests import as_trial
+
+COLUMNS = "--time time --event event --arm arm --control control --window window --covariates stratum --times 5 10"
+PLATCOV = "--time day --event cleared --arm arm --window epoch --covariates baseline_load"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder. Text is split on spaces; a list is taken as it is."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
+
+    def command(*parts, status=0):
+        assert (
+            main([word for part in parts for word in (part.split() if isinstance(part, str) else map(str, part))])
+            == status
+        )
+        return capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture
+def saved(frame, tmp_path):
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    return frame
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_platcov(run, reference):
+    file = [reference / "data" / "platcov.csv", "--control", "No study drug"]
+    table = run("analyze", file, PLATCOV, "--times 7 14 --contrast ratio --reference Molnupiravir")
+    assert re.search(r"Remdesivir +7 +21/54 +9/54 +2\.318 +0\.791", table.out)
+    assert re.search(r"Remdesivir +Molnupiravir +7 +1\.877", table.out)
+    assert "no control in window epoch 5" in table.err
+    test = ["--candidate", "Nirmatrelvir + Ritonavir"], "--better higher --contrast ratio --margin 1.5 --threshold 1"
+    (row,) = strict(run("analyze", file, PLATCOV, "--times 7 --format json", *test).out)["noninferiority"]
+    assert (row["binding"], row["reject"]) == ("Remdesivir", False)
+    assert [row["statistic"], row["smallest_margin"]] == pytest.approx([0.61509, 2.40653], abs=1e-5)
+
+
+def test_json_and_csv_carry_full_precision(run, saved):
+    expected = jp.relative_risk(as_trial(saved), [5, 10]).to_frame()
+    found = strict(run("analyze t.csv", COLUMNS, "--format json --candidate A --margin 0.1 --threshold 0.2").out)
+    assert found["relative_risk"] == expected.to_dict("records")
+    assert (found["notes"], found["noninferiority"][0]["smallest_margin"]) == ([], None)
+    text = run("analyze t.csv", COLUMNS, "--format csv").out
+    pd.testing.assert_frame_equal(
+        pd.read_csv(io.StringIO(text), float_precision="round_trip"), expected, check_exact=True
+    )
+    stacked = pd.read_csv(io.StringIO(run("analyze t.csv", COLUMNS, "--format csv --pairwise").out))
+    assert stacked.table.value_counts().to_dict() == {"relative_risk": 6, "contrast": 6}
+
+
+def test_options_reach_the_analysis(run, saved):
+    options = "--merge-windows 1,2 --adjust window --level 0.9 --simultaneous --estimand risk-difference"
+    options += " --open A=1,2 B=2,3 C=1,2,3"
+    found = strict(run("analyze t.csv", COLUMNS, options, "--format json --best --constancy").out)
+    difference = jp.risk_difference(as_trial(saved).merge_windows([1, 2]), [5, 10], adjust=["window"])
+    assert found["risk_difference"] == difference.to_frame(0.9, simultaneous=True).to_dict("records")
+    assert {"best", "constancy", "per_window"} < set(found)
+
+
+def test_a_control_typed_as_0_finds_0_point_0(run, frame, tmp_path):
+    frame.assign(arm=pd.factorize(frame.arm)[0] * 1.0).to_csv(tmp_path / "t.csv")
+    found = strict(run("analyze t.csv", COLUMNS, "--control 0 --reference 2 --format json").out)
+    assert [(row["arm"], row["versus"]) for row in found["contrast"][:2]] == [(1, 2), (3, 2)]
+
+
+def test_hostile_labels_stay_text(run, frame, tmp_path):
+    labels = {"A": "<script>alert(1)</script>", "B": "=A1", "C": "$5 \\x{ $6\x1b[31m"}
+    frame.replace(labels).assign(name="Participant's name").to_csv(tmp_path / "t.csv", index=False)
+    shown = run("analyze t.csv", COLUMNS, "--curve nelson-aalen --candidate =A1 --margin 0.2 --report r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert "\x1b" not in shown.out + page
+    assert "<script" not in page
+    assert html.escape(labels["A"]) in page
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert page.count("<img") == 5
+    for fact in (
+        hashlib.sha256((tmp_path / "t.csv").read_bytes()).hexdigest(),
+        "Nelson-Aalen",
+        "--margin 0.2",
+        jax.__version__,
+    ):
+        assert fact in page
+    assert "Kaplan" not in page
+    assert "s name" not in page
+    assert "\n'=A1," in run("analyze t.csv", COLUMNS, "--format csv").out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--time tiem", "Did you mean 'time'"),
+        ("--control placebo", "Choose from 'A', 'B', 'C', 'control'"),
+        ("--candidate A", "needs both"),
+        ("--candidate Z --margin 0.1", "no candidate arm 'Z'"),
+        ("--reference control", "no active arm 'control'"),
+        ("--level 95", "between 0 and 1"),
+        ("--where window", "entries such as"),
+        ("--report ./t.csv", "would overwrite the input"),
+        ("--report link.html", "would overwrite the input"),
+        ("--report nowhere/r.html", "does not exist"),
+    ],
+)
+def test_bad_input_exits_with_2_and_loses_nothing(run, saved, tmp_path, options, message):
+    (tmp_path / "link.html").symlink_to("t.csv")
+    shown = run("analyze t.csv", COLUMNS, options, status=2)
+    assert (message in shown.err, shown.out) == (True, "")
+    assert (tmp_path / "t.csv").read_text() == saved.to_csv(index=False)
+
+
+def test_the_cache_is_kept_and_reused(saved, tmp_path):
+    command = [sys.executable, "-m", "jaxplat", "analyze", tmp_path / "t.csv", *COLUMNS.split()]
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    first, second = (subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in "12")
+    assert first.stdout == second.stdout
+    assert ["cache hit for 'jit_differentiate_arms'" in x.stderr for x in (first, second)] == [False, True]
+
+
+def test_the_demo(run, tmp_path):
+    shown = run("demo").out
+    assert re.search(r"narrows these comparisons by [1-9]\d?% to", shown)
+    assert "C is noninferior" in shown
+    assert "Seed" in (tmp_path / "jaxplat-demo.html").read_text()
+
+
+TEST = "--candidate A --margin 1.3 --contrast ratio --format json"
+
+
+def test_simulate(run, tmp_path):
+    binary({"A": 0.5, "B": 0.6}).to_toml(tmp_path / "d.toml")
+    options = "--replicates 200 --seed 3 --versus-separate --checkpoint c --save s --report r.html"
+    found = strict(run("simulate d.toml", TEST, options).out)
+    study = jp.Study.load(tmp_path / "s")
+    assert found["noninferiority"] == study.summary("noninferiority").to_dict("records")
+    assert found["noninferiority_versus_separate"][0]["power_difference"] > 0.1
+    assert "200 trials were drawn from the design with seed 3" in (tmp_path / "r.html").read_text()
+    assert "another seed" in run("simulate d.toml", TEST, "--seed 4 --checkpoint c", status=2).err
+
+
+def test_plan(run, tmp_path):
+    binary({"A": 0.5, "B": 0.6}).to_toml(tmp_path / "d.toml")
+    options = "--optimize --floor 300 --power 0.8 --confirm 1000 --plot p.png --write-design new.toml"
+    found = strict(run("plan d.toml", TEST, options).out)
+    assert found["optimized"][0]["power_after"] > found["optimized"][0]["power_before"]
+    assert found["noninferiority"][0]["power"] == pytest.approx(0.8, abs=0.002)
+    assert found["simulated_noninferiority"][0]["rejection_rate"] == pytest.approx(0.8, abs=0.05)
+    assert jp.Design.from_toml(tmp_path / "new.toml").participants == found["sample_size"][0]["participants"]
+    assert (np.diff([row["power"] for row in found["power_curve"]]) > 0).all()
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert "No size reaches" in run("plan d.toml --candidate B --margin 0.05 --power 0.9").out
+
+
+def test_reproduce_amp_on_the_synthetic_file(run, reference, tmp_path):
+    run("reproduce amp --replicates 20 --out o --data", [reference / "data" / "amp-synthetic.csv"])
+    table = pd.read_csv(tmp_path / "o" / "amp-std_error.csv")
+    np.testing.assert_allclose(table.share, np.tile(np.linspace(0.25, 0.5, 6), 2), atol=0.003)
+    assert table.groupby("trial").std_error.agg(lambda errors: errors.iloc[-1] < errors.iloc[0]).all()
+    assert (tmp_path / "o" / "amp-std_error.png").exists()
+
+
+def test_validate(run, tmp_path):
+    run("validate drift --replicates 200 --out o")
+    pooled, adjusted = pd.read_csv(tmp_path / "o" / "validate-drift-summary.csv").itertuples()
+    assert (abs(pooled.bias) > 20 * pooled.bias_mcse, pooled.warned) == (True, 1)
+    assert (abs(adjusted.bias) < 4 * adjusted.bias_mcse, adjusted.warned) == (True, 0)

@@ -1,0 +1,33 @@
+"""Files written in each released format must open in every later release. Never regenerate them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxplat as jp
+from tests.designs_for_tests import analysis
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+pytestmark = pytest.mark.xdist_group("simulation")
+
+
+def test_a_saved_study(tmp_path):
+    study = jp.Study.load(FORMAT_1 / "study.npz")
+    assert (len(study), study.seed, study.names) == (8, 1, ("rr", "ratio", "test"))
+    assert study.design == jp.Design.from_toml(FORMAT_1 / "design.toml")
+    fresh = jp.simulate(study.design, analysis, 8, seed=1, batch_size=8)
+    study.save(tmp_path / "again")
+    for each in (study, jp.Study.load(tmp_path / "again")):
+        for name in study.names:
+            ours, theirs = (x.summary(name).select_dtypes("number") for x in (each, fresh))
+            np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
+
+
+def test_a_checkpoint(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "copy")
+    study = jp.simulate(
+        jp.Design.from_toml(FORMAT_1 / "design.toml"), analysis, 16, seed=1, batch_size=8, checkpoint=folder
+    )
+    np.testing.assert_allclose(study["rr"].value[:8], jp.Study.load(FORMAT_1 / "study.npz")["rr"].value, rtol=1e-12)
