@@ -20,9 +20,10 @@ _COLUMNS = "--time time --event event --arm arm --control placebo --window windo
 def run() -> None:
     seconds = []
     for factor in (10, 100):
-        (time,), peak = in_fresh_process(
-            f"{_IMPORTS}frame = trial_frame(1, {factor})\nprint(*medians(lambda: with_jaxplat(frame), rounds=9))"
-        )
+        with tempfile.NamedTemporaryFile() as file:  # Drawn here, so that the peak is that of the analysis alone.
+            trial_frame(1, factor).to_parquet(file.name)
+            code = f"frame = pd.read_parquet({file.name!r})\nprint(*medians(lambda: with_jaxplat(frame)))"
+            (time,), peak = in_fresh_process(_IMPORTS + code)
         seconds.append(float(time))
         show(f"{40_400 * factor:,} rows", f"{1e3 * seconds[-1]:.0f} ms, peak {peak:.2f} GB")
     show("growth in time", f"{seconds[1] / seconds[0]:.1f} times")

@@ -15,9 +15,12 @@ def once(function: Callable[[], Any]) -> float:
 
 
 def medians(*functions: Callable[[], Any], rounds: int = 15) -> list[float]:
-    """Each function's median warm time. They take turns, so that a slow spell of the machine hits all alike."""
-    times = [[once(function) for function in functions] for _ in range(rounds + 1)][1:]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+    """Each function's median warm time. They take turns at three calls, so that a slow spell hits all alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    for _ in range(rounds // 3):
+        for function, kept in zip(functions, times, strict=True):
+            kept += [once(function) for _ in range(4)][1:]
+    return [statistics.median(kept) for kept in times]
 
 
 def in_fresh_process(code: str) -> tuple[list[str], float]:

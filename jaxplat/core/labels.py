@@ -41,23 +41,49 @@ def natural_key(label: Any) -> tuple[Any, ...]:
 
 def encode(column: pd.Series[Any]) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Codes (-1 where missing) and the labels that occur, in categorical or else natural order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, used = renumbered(column.array.codes, len(column.dtype.categories))
+        return codes, tuple(map(plain, np.array(column.dtype.categories, object)[used].tolist()))
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
         values = column.to_numpy()
-        if values.min() >= 0 and values.max() < 10_000:  # Counting is several times faster than hashing.
-            occurs = np.bincount(values) > 0
-            return (np.cumsum(occurs, dtype=np.int32) - 1)[values], tuple(np.flatnonzero(occurs).tolist())
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if (low := int(values.min())) >= 0 and (high := int(values.max())) < 10_000:  # Hashing is several times slower.
+            codes, used = renumbered(values - low if low else values, high - low + 1)
+            return codes, tuple((used + low).tolist())
     try:
-        codes, found = pd.factorize(column, sort=categorical)
+        codes, found = _factorize_objects(column.to_numpy()) if column.dtype == object else pd.factorize(column)
     except TypeError:
         raise InputError(f"Column {shown(column.name)} holds lists or other values that are not labels.") from None
     labels = [plain(label) for label in found.tolist()]
     # Order matters only for labels that people read; a column of identifiers would sort slowly.
-    if categorical or len(labels) > 5000:
+    if len(labels) > 5000:
         return codes.astype(np.int32), tuple(labels)
     order = sorted(range(len(labels)), key=lambda i: natural_key(labels[i]))
     recode = np.append(np.argsort(order), -1).astype(np.int32)
     return recode.take(codes), tuple(labels[i] for i in order)
+
+
+def _factorize_objects(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Text usually repeats a few objects, and hashing their addresses is much quicker than hashing the text."""
+    address = np.frombuffer(values.tobytes(), np.intp)
+    if len(pd.unique(address[:1000])) > 500:
+        return pd.factorize(values)
+    codes, distinct = pd.factorize(address, size_hint=64)
+    example = np.empty(len(distinct), np.intp)
+    example[codes] = np.arange(len(codes))
+    recode, found = pd.factorize(values[example])
+    return recode.take(codes), found
+
+
+def renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Codes below `size` with the unused ones squeezed out (-1 stays), and those that are used."""
+    occurs = np.zeros(size + 1, bool)
+    occurs[codes[:: 1 + len(codes) // 1000]] = True  # Usually a sample shows that all are.
+    if not occurs[:-1].all():
+        occurs[codes] = True
+    used = np.flatnonzero(occurs[:-1])
+    if len(used) == size:
+        return codes.astype(np.int32), used
+    return np.append(np.cumsum(occurs[:-1]) - 1, -1).astype(np.int32).take(codes), used
 
 
 def position(what: str, label: Any, labels: Sequence[Label]) -> int:

@@ -14,6 +14,7 @@ from ..core import limits
 from ..core.arrays import Array
 from ..core.compilation import Keyed, keyed
 from ..core.errors import InputError
+from ..core.logarithm import log1p
 from ..trials.trial import Trial
 from .model import Model, look_up
 
@@ -30,26 +31,28 @@ def draw(model: Model, sampler: EventTimes | None, seed: Array, replicate: Array
     rows = int(model.sizes.sum())
     limits.check(rows, limits.DESIGN_SIZE, "participants in the design", "Use jp.expected for a design this large.")
 
-    def key(stream: int, generator: str = "philox4x32") -> Array:
-        return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl=generator), replicate), stream)
-
     # Neither the caller's default generator nor this setting may change the data.
     with jax.threefry_partitionable(True):
-        return _draw(model, sampler, key, censored)
+        return _draw(model, sampler, seed, replicate, censored)
 
 
-def _draw(model: Model, sampler: EventTimes | None, key: Callable[..., Array], censored: bool) -> Trial:
+def _draw(model: Model, sampler: EventTimes | None, seed: Array, replicate: Array, censored: bool) -> Trial:
     arms, windows = model.sizes.shape
     window_of_row, fixed_arm = np.repeat(
         np.indices((windows, arms), np.int32).reshape(2, -1), model.sizes.T.ravel(), axis=1
     )
     window = jnp.asarray(window_of_row)
 
+    def key(stream: int, generator: str = "philox4x32") -> Array:
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed, impl=generator), replicate), stream)
+
     def uniform(stream: int) -> Array:
-        return jax.random.uniform(key(stream), window.shape, np.float64)
+        # Seeds are never negative. The branch makes XLA store the numbers, rather than draw them again at each use.
+        drawn = functools.partial(jax.random.uniform, key(stream), window.shape, np.float64)
+        return jax.lax.cond(seed >= 0, drawn, lambda: jnp.zeros(window.shape))
 
     def exponential(u: Array) -> Array:
-        return -jnp.log(1 - u)  # 1 - u is exact, and never 0.
+        return -log1p(-u)  # u is never 1.
 
     def category(stream: int, shares: np.ndarray) -> Array:
         if shares.shape[1] == 1:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from ..core.arrays import Array, float64
 from ..core.errors import InputError, one_of
 from ..core.labels import Label, position
+from ..core.logarithm import log1p
 from ..core.measure import Measure
 from .follow_up import FollowUp, at_times, follow_up, safe_ratio, sum_after
 
@@ -98,7 +99,7 @@ def _kaplan_meier_steps(atoms: FollowUp) -> tuple[Array, Array, Array]:
     """
     after = atoms.after()
     is_event = (atoms.event != 0) & (atoms.mass > 0)
-    return jnp.log1p(safe_ratio(atoms.mass, after, is_event & (after > 0))), is_event & (after == 0), after
+    return log1p(safe_ratio(atoms.mass, after, is_event & (after > 0))), is_event & (after == 0), after
 
 
 def _minus_log_survival(atoms: FollowUp, curve: str) -> Callable[[Array], Array]:

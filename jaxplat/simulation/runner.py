@@ -28,6 +28,8 @@ from .footprint import Footprint
 from .records import Arrays, Descriptions, record
 
 FIRST_SLACK = 1.0
+_BATCHES_PER_CALL = 32
+_BYTES_PER_CALL = 2**22
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # used where the processor has them
 _ADVICE = (
     "Inside an analysis the data are tracers: leave out pandas, float() and printing of results, and return the "
@@ -79,10 +81,10 @@ class Runner:
         return {name: np.asarray(results[name].value) for name in names if isinstance(results[name], Estimate)}
 
     def batched(self, slack: float) -> Any:
-        """The jitted function `(seed, replicate numbers) -> (arrays, overflowed)`."""
+        """The jitted function `(seed, batches of replicate numbers, how many to run) -> (arrays, overflowed)`."""
         if slack not in self._batched:
             one = self._first if slack == FIRST_SLACK else self._replicate_function(slack)
-            self._batched[slack] = jax.jit(jax.vmap(one, (None, 0)), compiler_options=_WIDE_VECTORS)
+            self._batched[slack] = jax.jit(functools.partial(_in_batches, one), compiler_options=_WIDE_VECTORS)
         return self._batched[slack]
 
     def run(self, seed: int, numbers: np.ndarray, batch: int, device: Any, slack: float | None = None) -> Arrays:
@@ -90,9 +92,12 @@ class Runner:
         slack = FIRST_SLACK if slack is None else slack
         parts = []
         in_turn = self.footprint.must_take_turns and device.platform == "cpu"
+        batches = int(np.clip(_BYTES_PER_CALL // (batch * self.record_bytes), 1, _BATCHES_PER_CALL))
         with jax.enable_x64(True), _turn if in_turn else contextlib.nullcontext():
-            for some in np.resize(numbers, (math.ceil(len(numbers) / batch), batch)).astype(np.uint32):
-                parts.append(jax.device_get(self._call(slack, np.int64(seed), jax.device_put(some, device), device)))
+            for first in range(0, len(numbers), batches * batch):
+                some = numbers[first : first + batches * batch]
+                table = jax.device_put(np.resize(some, (batches, batch)).astype(np.uint32), device)
+                parts.append(jax.device_get(self._call(slack, device, np.int64(seed), table, -(-len(some) // batch))))
         arrays, overflowed = jax.tree.map(lambda *x: np.concatenate(x)[: len(numbers)], *parts)
         if overflowed.any():
             again = self.run(seed, numbers[overflowed], batch, device, max(4 * slack, 1.0))
@@ -100,13 +105,13 @@ class Runner:
                 array[overflowed] = again[name]
         return arrays
 
-    def _call(self, slack: float, seed: np.int64, numbers: Array, device: Any) -> Any:
-        key = (slack, len(numbers), device)
+    def _call(self, slack: float, device: Any, seed: np.int64, numbers: Array, count: int) -> Any:
+        key = (slack, numbers.shape, device)
         if key not in self._compiled:
             with self._lock:  # Otherwise every thread would compile the same program.
-                self.batched(slack)(seed, numbers)
+                self.batched(slack)(seed, numbers, 0)
                 self._compiled.add(key)
-        return self.batched(slack)(seed, numbers)
+        return self.batched(slack)(seed, numbers, count)
 
     def _replicate_function(self, slack: float) -> Any:
         # Under a jit of its own the analysis would lose the sizes that let it be packed tightly.
@@ -123,3 +128,16 @@ class Runner:
             return arrays, jnp.array([False, *sizing.overflows]).any()
 
         return jax.jit(replicate)
+
+
+def _in_batches(replicate: Callable[..., Any], seed: Array, numbers: Array, count: Array) -> Any:
+    """Loop over the first `count` batches inside the program: a return to Python costs a tenth of a batch."""
+    batch = jax.vmap(replicate, (None, 0))
+    empty = jax.tree.map(
+        lambda x: jnp.zeros((len(numbers), *x.shape), x.dtype), jax.eval_shape(batch, seed, numbers[0])
+    )
+
+    def add(i: Array, results: Any) -> Any:
+        return jax.tree.map(lambda every, new: every.at[i].set(new), results, batch(seed, numbers[i]))
+
+    return jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:]), jax.lax.fori_loop(0, count, add, empty))

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 WHAT = "The function given to compare"
 _DERIVATIVES_AT_ONCE = 2_000_000
+_SLOTS_IN_CACHE = 100_000  # Past this, batching the arms spills out of the cache, and one at a time is quicker.
 
 
 class Plan(NamedTuple):
@@ -222,8 +223,14 @@ class _Arms:
             totals = jax.ops.segment_sum(jnp.where(open_cells, people, 0.0), grouping.block_of_cell, grouping.blocks)
             return action(values, (own_mass, jnp.where(open_cells[control_cell], control_mass, 0.0), totals))
 
+        def over_arms(function: Callable[..., Any], *arguments: Any) -> Any:
+            if layout.work <= _SLOTS_IN_CACHE:
+                return jax.vmap(function)(*arguments)
+            return jax.lax.map(lambda each: function(*each), arguments)
+
         return [
-            jax.vmap(functools.partial(one_arm, group.tiers))(
+            over_arms(
+                functools.partial(one_arm, group.tiers),
                 {name: parts[g] for name, parts in split_columns.items()},
                 own_masses[g - 1],
                 self.open_cells[np.array(group.arms) - 1] if len(layout.groups) > 2 else self.open_cells,

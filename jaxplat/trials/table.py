@@ -12,7 +12,7 @@ import pandas as pd
 from ..core import limits
 from ..core.columns import cluster_codes, frequencies, numbers, refuse, require_columns, rows_named
 from ..core.errors import InputError, listing, one_of, shown, unknown, warn
-from ..core.labels import Label, as_list, encode, folded, position
+from ..core.labels import Label, as_list, encode, folded, position, renumbered
 from ..core.measure import Measure, Schema, raw_columns
 from .cells import Cells
 from .outcomes import censor_codes, event_codes, inversion_note
@@ -110,7 +110,7 @@ def _complete_rows(
     frame: pd.DataFrame, roles: Roles, missing: str
 ) -> tuple[pd.DataFrame, dict[str, _Coded], list[str]]:
     coded = {name: encode(frame[name]) for name in roles.labels}
-    gaps = {name: frame[name].isna().to_numpy() for name in roles.others}
+    gaps = {name: np.asarray(pd.isna(frame[name].array)) for name in roles.others}
     for name, (codes, labels) in coded.items():
         blank = np.array([isinstance(label, str) and not label.strip() for label in labels] + [True])
         gaps[name] = blank[codes] if blank[:-1].any() else codes < 0
@@ -179,11 +179,9 @@ def _strata(covariates: list[_Coded], rows: int) -> tuple[np.ndarray, tuple[tupl
     stratum = np.zeros(rows, np.int32)
     strata: list[tuple[int, ...]] = [()]
     for codes, labels in covariates:
-        crossed = stratum * np.int32(len(labels)) + codes
-        occurs = np.bincount(crossed) > 0
-        limits.check(int(occurs.sum()), limits.STRATA, "strata", "Use fewer covariates, or group their levels.")
-        strata = [(*strata[i // len(labels)], i % len(labels)) for i in np.flatnonzero(occurs).tolist()]
-        stratum = crossed if occurs.all() else (np.cumsum(occurs, dtype=np.int32) - 1)[crossed]
+        stratum, used = renumbered(stratum * np.int32(len(labels)) + codes, len(strata) * len(labels))
+        limits.check(len(used), limits.STRATA, "strata", "Use fewer covariates, or group their levels.")
+        strata = [(*strata[i // len(labels)], i % len(labels)) for i in used.tolist()]
     return stratum, tuple(strata)
 
 

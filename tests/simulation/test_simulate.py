@@ -143,7 +143,9 @@ def test_the_batch_lowers_for_cuda_without_a_host_callback():
     def lowered(function):
         with jax.enable_x64():
             batch = runner.runner_for(small(), function, None).batched(1.0)
-            return jax.export.export(batch, platforms=["cuda"])(np.int64(1), np.arange(64, dtype=np.uint32))
+            return jax.export.export(batch, platforms=["cuda"])(
+                np.int64(1), np.arange(64, dtype=np.uint32).reshape(2, 32), 2
+            )
 
     exported = lowered(analysis)
     assert exported.platforms == ("cuda",)
