@@ -15,6 +15,7 @@ from ..core.dates import ORDERS
 from ..core.errors import InputError, listing
 from ..core.estimate import Estimate
 from ..core.labels import as_typed
+from ..inference.bootstrap import bootstrap
 from ..inference.noninferiority_result import NoninferiorityTest
 from ..io.trial_file import read_trial
 from ..trials.estimands import adjusted_risk, event_counts, relative_risk
@@ -65,6 +66,8 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--site", metavar="C", help="the site, to derive windows within each")
     add("--date-order", choices=ORDERS, help="for dates such as 01/02/2021")
     add_analysis_options(parser)
+    parser.add_argument("--bootstrap", type=int, metavar="N", help="check the standard errors by N reweightings")
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="for --bootstrap (default: 0)")
     parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report")
 
 
@@ -78,10 +81,12 @@ def run(args: argparse.Namespace) -> None:
     if args.merge_windows:
         trial = trial.merge_windows([[as_typed(w, trial.windows) for w in g.split(",")] for g in args.merge_windows])
     findings = findings_of(trial, analysis, f"Analysis of {Path(args.file).name}", with_risks=bool(args.report))
+    if args.bootstrap is not None:
+        _add_bootstrap(findings, trial, analysis, args.bootstrap, args.seed)
     emit(findings, args.format)
     if args.report:
         findings.facts = checksum(args.file) | (checksum(args.schedule) if args.schedule else {})
-        findings.facts["Seed"] = "none: the analysis draws no random numbers"
+        findings.facts["Seed"] = args.seed if args.bootstrap else "none: the analysis draws no random numbers"
         write_report(args.report, findings, args)
 
 
@@ -135,11 +140,19 @@ def findings_of(trial: Trial, analysis: Analysis, title: str, *, with_risks: boo
     return Findings(title, summary, sections, notes, analysis.methods(trial, results))
 
 
+def _add_bootstrap(findings: Findings, trial: Trial, analysis: Analysis, replicates: int, seed: int) -> None:
+    main, again = analysis.main(trial), bootstrap(analysis.main, trial, replicates, seed)
+    frame = main.rows.to_frame().assign(std_error=main.std_error, bootstrap_std_error=again.std_error)
+    findings.sections.append(Section("bootstrap", f"Standard errors, and those of {replicates:,} reweightings", frame))
+    findings.notes += again.notes
+    findings.methods = [*findings.methods, "Standard errors were checked by a bootstrap with Poisson weights."]
+
+
 def _with_counts(frame: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
     shown = frame.copy()
-    for name, side in (("events/n", ""), ("controls", "control_")):
+    for name, side in (("events/n", ""), ("control events/n", "control_")):
         pairs = zip(counts[f"{side}events"], counts[f"{side}participants"], strict=True)
-        shown.insert(shown.columns.get_loc("estimate"), name, [f"{d}/{n}" for d, n in pairs], allow_duplicates=True)
+        shown.insert(len(shown.columns), name, [f"{d}/{n}" for d, n in pairs], allow_duplicates=True)
     return shown
 
 

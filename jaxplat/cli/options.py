@@ -110,9 +110,12 @@ class Analysis:
     def adjustment(self) -> Any:
         return True if self.adjust is None else self.adjust
 
-    def __call__(self, trial: Trial) -> dict[str, Any]:
+    def main(self, trial: Trial) -> Estimate:
         curve = {} if self.estimand == "restricted-mean-difference" else {"curve": self.curve}
-        main = ESTIMANDS[self.estimand](trial, self.times, by=self.by, adjust=self.adjustment, **curve)
+        return ESTIMANDS[self.estimand](trial, self.times, by=self.by, adjust=self.adjustment, **curve)
+
+    def __call__(self, trial: Trial) -> dict[str, Any]:
+        main = self.main(trial)
         results: dict[str, Any] = {self.key: main}
         if self.efficacy:
             if self.estimand != "relative-risk":

@@ -107,6 +107,11 @@ def has(flags: Array, flag: Flag) -> Array:
     return (flags & int(flag)) != 0
 
 
+def has_unexplained(flags: Array, flag: Flag) -> Array:
+    """Where `flag` is raised, and no other flag already gives the reason."""
+    return has(flags, flag) & ~has(flags, _EXPLAINED_BY.get(flag, Flag(0)))
+
+
 def inherit(flags: Array, depends: Array) -> Array:
     """The flags of new rows, given which old rows each depends on."""
     bits = ((flags[:, None] >> _BITS) & 1).astype(np.float32)
@@ -129,7 +134,7 @@ def general_notes(flags: np.ndarray, rows: Rows, among: Flag = ~Flag(0)) -> tupl
     """One note per raised flag, naming its rows, unless another flag already gives the reason."""
     notes = []
     for flag in among:
-        raised = has(flags, flag) & ~has(flags, _EXPLAINED_BY.get(flag, Flag(0)))
+        raised = has_unexplained(flags, flag)
         if where := np.flatnonzero(raised.reshape(-1, len(rows)).any(axis=0)).tolist():
             named = listing([rows.describe(i) for i in where], 4, quote=False)
             notes.append(Note(f"{MEANING[flag]}. This concerns {named}.", frozenset(where)))

@@ -37,7 +37,7 @@ _LARGEST_CELL = 10**9
 def normalized(given: Mapping[str, Any], *, has_sampler: bool) -> dict[str, Any]:
     """The fields with defaults filled in, as plain data that TOML and JSON can hold."""
     given = _table(given, "the design", KEYS, required=("arms", "windows"))
-    if given.get("format", FORMAT) != FORMAT:
+    if whole("format", given.get("format", FORMAT), 1, 10**6) != FORMAT:
         raise InputError(f"This design has format {shown(given['format'])}; this jaxplat reads format {FORMAT}.")
     fields: dict[str, Any] = {"format": FORMAT}
     for key, default in (("name", ""), ("time_unit", ""), ("control", "control")):

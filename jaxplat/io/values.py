@@ -25,6 +25,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{2,3}})*[{mark}]\
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|[+-]?inf(inity)?")
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,14}))(?:\.0+|,0{1,2})?")
 _FRACTION = re.compile(r"-?(0|[1-9][0-9]{0,14})\.[0-9]{1,15}")
+_NARROWED = {0x2212: "-", **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}}  # a minus sign; full-width forms
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -45,7 +46,7 @@ def as_numbers(column: pd.Series[Any], decimal: str | None, delimiter: str, miss
         return column.mask(column.isin(codes_for_missing)) if codes_for_missing else column
     codes, values = _factorized(column)
     texts = {
-        i: _GROUPING.sub("", value.strip().casefold().replace("\u2212", "-"))
+        i: _GROUPING.sub("", value.translate(_NARROWED).strip().casefold())
         for i, value in enumerate(values)
         if isinstance(value, str)
     }
@@ -113,7 +114,7 @@ def as_labels(
 
     groups = collections.defaultdict(list)
     for i, label in tidy.items():
-        groups[label.casefold() if isinstance(label, str) else label].append(i)
+        groups[label.translate(_NARROWED).casefold() if isinstance(label, str) else label].append(i)
     spelt = {}
     for members in groups.values():
         label = tidy[max(members, key=lambda i: (tidy[i] in named, counts[i]))]

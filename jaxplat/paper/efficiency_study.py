@@ -88,7 +88,9 @@ def _scenarios(platform: jp.Study, separate: jp.Study, name: str, scale: str) ->
         ["arm", "versus", "time", "stratum", "width_ratio", "width_ratio_mcse"]
     )
     for prefix, study in (("", platform), ("separate_", separate)):
-        table = table.join(study.summary(name, scale=scale)[["coverage", "coverage_mcse", "failed"]].add_prefix(prefix))
+        table = table.join(
+            study.summary(name, scale=scale)[["coverage", "coverage_mcse", "failed", "flagged"]].add_prefix(prefix)
+        )
     return table.assign(scale=scale, stratum=table.get("stratum", "all"))
 
 

@@ -116,7 +116,15 @@ def contrast_matrix(estimate: Estimate, theta: Theta = "ratio", ax: Axes | None 
         fill = INK if row.upper < null else FAINT if row.lower > null else "white"
         ax.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=fill, edgecolor="#bbbbbb", linewidth=0.5))
         text = f"{row.estimate:.2f}" + (f"\n{row.lower:.2f}, {row.upper:.2f}" if roomy else "")
-        ax.text(x, y, text, ha="center", va="center", fontsize=7.5, color="white" if fill == INK else "black")
+        ax.text(
+            x,
+            y,
+            text.replace("nan", "\u2013"),
+            ha="center",
+            va="center",
+            fontsize=7.5,
+            color="white" if fill == INK else "black",
+        )
     place = canvas.describe(groups.names, groups.labels[0])
     canvas.label_axes(ax, f"{_capital(contrasts.name)} of row to column" + (f", {place}" if place else ""))
     if contrasts.null is not None:

@@ -25,14 +25,16 @@ th, td { padding: 0.2rem 0.6rem; border-bottom: 1px solid #e2e2e2; }
 th { border-bottom: 1px solid #555; }
 td[style*="left"] { min-width: 3rem; }
 figure { margin: 1.5rem 0; }
-figure .wide { margin: 0; }
 img { max-width: 100%; height: auto; }
 figcaption { font-size: 0.875rem; color: #555; }
 .warnings { background: #fff6e0; border-left: 4px solid #b07500; padding: 0.6rem 0.8rem 0.6rem 1.8rem; }
 .conclusion { font-weight: 600; }
 dt { font-weight: 600; margin-top: 0.5rem; }
 dd { margin: 0; font: 0.85rem/1.5 ui-monospace, monospace; }
-@media screen and (max-width: 40rem) { img { min-width: 34rem; } table { white-space: nowrap; } }
+.narrow { display: none; font-size: 0.875rem; color: #555; }
+@media screen and (max-width: 40rem) {
+  table { font-size: 0.75rem; } th, td { padding: 0.2rem 0.3rem; } .narrow { display: block; }
+}
 @media print { .wide { overflow: visible; } figure { break-inside: avoid; } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -41,7 +43,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 class Page:
     def __init__(self, title: str) -> None:
         self._title = _escaped(title)
-        self._parts = [f"<h1>{self._title}</h1>"]
+        self._parts = [f"<h1>{self._title}</h1>", "<p class='narrow'>Wide tables scroll sideways.</p>"]
 
     def heading(self, text: str) -> None:
         self._parts.append(f"<h2>{_escaped(text)}</h2>")
@@ -68,7 +70,7 @@ class Page:
         width = struct.unpack(">I", image[16:20])[0] * 2 // 3
         source = "data:image/png;base64," + base64.b64encode(image).decode()
         self._parts.append(
-            f'<figure><div class="wide"><img src="{source}" width="{width}" alt="{_escaped(caption)}"></div>'
+            f'<figure><img src="{source}" width="{width}" alt="{_escaped(caption)}">'
             f"<figcaption>{_escaped(caption)}</figcaption></figure>"
         )
 

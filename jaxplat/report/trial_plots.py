@@ -99,6 +99,7 @@ def risk_curves(
         canvas.label_axes(ax, canvas.text_of(trial.arms[a]), "Time", ("Adjusted risk" if adjust else "Risk") * first)
         if np.isnan(risks[:, a]).all(axis=0).any():
             ax.text(0.5, 0.9, "a curve has no estimate", ha="center", transform=ax.transAxes, color=MUTED)
-    axes[0].set_ylim(bottom=0)
+    axes[0].set_ylim(bottom=-0.02 * axes[0].get_ylim()[1])
+    axes[0].figure.get_layout_engine().set(hspace=0.08)
     axes[0].figure.legend(lines, ["arm", "its concurrent controls"], loc="outside upper center", ncols=2, frameon=False)
     return axes

@@ -54,7 +54,7 @@ def simulate(
         keep_covariance: Keep each Estimate's covariance, which simultaneous intervals need; by default
             only for those of up to 32 rows.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     require_design(design)
     replicates, seed = whole("replicates", replicates, 1, limits.REPLICATES), whole("seed", seed, 0, LARGEST_SEED)

@@ -11,7 +11,7 @@ from ..core.display import Displayed
 from ..core.errors import InputError
 from ..core.estimate import Estimate
 from ..core.files import PathLike
-from ..core.flags import MEANING, Flag, has
+from ..core.flags import MEANING, Flag, has_unexplained
 from ..core.labels import Rows
 from ..design.analysis import TESTS, chosen_name
 from ..design.design import Design
@@ -90,13 +90,13 @@ class Study(Displayed):
         return result.to_frame(*args, **options)
 
     def flags(self) -> pd.DataFrame:
-        """For each result and flag, the number of replicates in which some row has it."""
+        """For each result and flag, the number of replicates in which some row has it for no other reason."""
         rows = [
             (name, flag.name, count, MEANING[flag])
             for name, result in self._results.items()
             if not isinstance(result, np.ndarray)
             for flag in Flag
-            if (count := int(has(np.bitwise_or.reduce(result.flags, axis=1), flag).sum()))
+            if (count := int(has_unexplained(result.flags, flag).any(axis=1).sum()))
         ]
         return pd.DataFrame(rows, columns=["result", "flag", "replicates", "meaning"])
 

@@ -50,7 +50,7 @@ def strict(text):
 def test_platcov(run, reference):
     file = [reference / "data" / "platcov.csv", "--control", "No study drug"]
     table = run("analyze", file, PLATCOV, "--times 7 14 --contrast ratio --reference Molnupiravir")
-    assert re.search(r"Remdesivir +7 +21/54 +9/54 +2\.318 +0\.791", table.out)
+    assert re.search(r"Remdesivir +7 +2\.318 +0\.791 .* 21/54 +9/54", table.out)
     assert re.search(r"Remdesivir +Molnupiravir +7 +1\.877", table.out)
     assert "no control in window epoch 5" in table.err
     test = ["--candidate", "Nirmatrelvir + Ritonavir"], "--better higher --contrast ratio --margin 1.5 --threshold 1"
@@ -75,9 +75,10 @@ def test_json_and_csv_carry_full_precision(run, saved):
 def test_options_reach_the_analysis(run, saved):
     options = "--merge-windows 1,2 --adjust window --level 0.9 --simultaneous --estimand risk-difference"
     options += " --open A=1,2 B=2,3 C=1,2,3"
-    found = strict(run("analyze t.csv", COLUMNS, options, "--format json --best --constancy").out)
+    found = strict(run("analyze t.csv", COLUMNS, options, "--format json --best --constancy --bootstrap 400").out)
     difference = jp.risk_difference(as_trial(saved).merge_windows([1, 2]), [5, 10], adjust=["window"])
     assert found["risk_difference"] == difference.to_frame(0.9, simultaneous=True).to_dict("records")
+    assert [row["bootstrap_std_error"] for row in found["bootstrap"]] == pytest.approx(difference.std_error, rel=0.15)
     assert {"best", "constancy", "per_window"} < set(found)
 
 
