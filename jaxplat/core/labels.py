@@ -50,7 +50,7 @@ def encode(column: pd.Series[Any]) -> tuple[np.ndarray, tuple[Label, ...]]:
             codes, used = renumbered(values - low if low else values, high - low + 1)
             return codes, tuple((used + low).tolist())
     try:
-        codes, found = _factorize_objects(column.to_numpy()) if column.dtype == object else pd.factorize(column)
+        codes, found = factorize_objects(column.to_numpy()) if column.dtype == object else pd.factorize(column)
     except TypeError:
         raise InputError(f"Column {shown(column.name)} holds lists or other values that are not labels.") from None
     labels = [plain(label) for label in found.tolist()]
@@ -62,7 +62,7 @@ def encode(column: pd.Series[Any]) -> tuple[np.ndarray, tuple[Label, ...]]:
     return recode.take(codes), tuple(labels[i] for i in order)
 
 
-def _factorize_objects(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factorize_objects(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Text usually repeats a few objects, and hashing their addresses is much quicker than hashing the text."""
     address = np.frombuffer(values.tobytes(), np.intp)
     if len(pd.unique(address[:1000])) > 500:

@@ -15,12 +15,17 @@ import pandas as pd
 from ..core import limits
 from ..core.errors import InputError
 from ..core.files import decoded
+from ..core.labels import factorize_objects
 from .header import SEARCHED_ROWS, Table, Wanted, footer_note, header_row, is_blank
 from .values import decimal_marks
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEAD_BYTES = 2**20
+_USUAL_HEADER_ROWS = 10
 _MOST_FOOTNOTES = 20
+_OLD_PANDAS = np.lib.NumpyVersion(pd.__version__) < "3.1.0"
+# Before 3.1, pandas' default parser can miss the last digit, and so move an event across a time asked for.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 class _Shape(NamedTuple):
@@ -48,18 +53,26 @@ def read_delimited(data: bytes, wanted: Wanted) -> Table:
     marks = {wanted.decimal} if wanted.decimal else decimal_marks(cells) or ({"."} if shape.delimiter == "," else set())
     decimal = marks.pop() if len(marks) == 1 and shape.delimiter not in marks else None
 
-    def parse(as_text: bool) -> pd.DataFrame:
+    def parse(as_text: set[int], as_category: set[int]) -> pd.DataFrame:
         # Columns that are not wanted are still read, cheaply, to tell an empty row and to catch a ragged one.
         types: dict[int, Any] = dict.fromkeys(set(range(len(shape.header))) - numeric, "S4")
-        types |= dict.fromkeys(set(places.values()) - numeric, "category") | dict.fromkeys(
-            numeric if as_text else (), object
-        )
         source.seek(body)
-        return _parsed(source, shape, types, decimal or ".")
+        types |= dict.fromkeys(as_text, object) | dict.fromkeys(as_category, "category")
+        frame = _parsed(source, shape, types, decimal or ".")
+        for i in as_text - as_category:
+            codes, found = factorize_objects(frame[i].to_numpy())
+            frame[i] = pd.Categorical.from_codes(codes, pd.Index(found, dtype=object), validate=False)
+        return frame
 
-    frame = parse(as_text=False)
-    if any(frame[i].dtype.kind not in "if" or (decimal is None and frame[i].dtype.kind == "f") for i in numeric):
-        frame = parse(as_text=True)
+    # Categories are quickest to parse, but pandas 3.1 converts those that look like numbers, merging 007 and 7.
+    labels = set(places.values()) - numeric
+    worded = {
+        i for i in labels if _OLD_PANDAS or any(re.search("[a-zA-Z]", "".join(row[i : i + 1])) for row in shape.sample)
+    }
+    frame = parse(labels, worded)
+    converted = any(frame[i].cat.categories.inferred_type not in ("string", "empty") for i in worded)
+    if converted or any(frame[i].dtype.kind not in ("if" if decimal else "i") for i in numeric):
+        frame = parse(labels | numeric, set())
     frame.index = pd.RangeIndex(shape.lines + 1, shape.lines + 1 + len(frame), name="line")
     frame, notes = _without_filler(frame, max(places.values(), default=0))
     columns = pd.DataFrame({name: frame[i] for name, i in places.items()}, copy=False)
@@ -80,20 +93,21 @@ def _shape_of(head: str, wanted: Wanted) -> _Shape:
     if not head.strip():
         raise InputError("The file is empty.")
 
-    def rows(delimiter: str, padded: bool, start: int) -> Any:
-        return csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=padded)
-
-    def attempt(delimiter: str) -> tuple[tuple[int, bool, int], int]:
+    def attempt(delimiter: str, searched: int) -> tuple[tuple[int, bool, int], int]:
         # Line by line, so that a stray quote in a title cannot swallow the header.
-        singly = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
-        (found, filled), at = header_row(singly[:SEARCHED_ROWS], wanted)
+        singly = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines[:searched]]
+        (found, filled), at = header_row(singly, wanted)
         return (found, delimiter != " " and filled > 1, filled), at
 
     try:
-        delimiter = max(_DELIMITERS, key=lambda delimiter: attempt(delimiter)[0])
-        start = attempt(delimiter)[1]
+        for searched in (_USUAL_HEADER_ROWS, SEARCHED_ROWS):
+            attempts = {delimiter: attempt(delimiter, searched) for delimiter in _DELIMITERS}
+            delimiter = max(attempts, key=lambda each: attempts[each][0])
+            (found, _, _), start = attempts[delimiter]
+            if found >= max(len(set(wanted.required)), 3):
+                break
         padded = delimiter == " " or delimiter + " " in lines[start]
-        reader = rows(delimiter, padded, start)
+        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=padded)
         header, end = next(reader), start + reader.line_num
         sample = [row for row in itertools.islice(reader, SEARCHED_ROWS) if not all(map(is_blank, row))]
     except csv.Error as error:
@@ -124,10 +138,10 @@ def _parsed(source: io.BytesIO, shape: _Shape, types: dict[int, Any], decimal: s
                 index_col=False,
                 dtype=types | {width: "category"},
                 decimal=decimal,
-                float_precision="round_trip",
                 keep_default_na=False,
                 na_values=[""],
                 skip_blank_lines=False,
+                **_EXACT_FLOATS,
             )
     except pd.errors.ParserWarning:
         raise _ragged(shape.lines + 1, shape) from None

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.columns import refuse
 from ..core.errors import InputError, listing, shown
-from ..core.labels import Label, folded, natural_key, plain
+from ..core.labels import Label, folded, natural_key, plain, renumbered
 
 # How R, SAS, Stata, databases and spreadsheets write a missing value.
 MISSING = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", ".", "none", "-", "?"})
@@ -93,9 +93,12 @@ def as_labels(
     codes, values = _factorized(column)
     if len(values) > _MOST_TIDIED:
         return column, []  # The trial's own checks refuse this, or it is a column of identifiers.
-    counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
+
+    def rows_of(i: int) -> int:
+        return int(np.count_nonzero(codes == i))
+
     absent, notes = {"", *map(folded, missing)}, []
-    tidy = {i: _tidy(value) for i, value in enumerate(values) if counts[i]}
+    tidy = {i: _tidy(values[i]) for i in renumbered(codes, len(values))[1].tolist()}
     tidy = {i: label for i, label in tidy.items() if folded(label) not in absent}
 
     given = set(map(folded, named))
@@ -108,7 +111,7 @@ def as_labels(
     elif doubtful:
         words = listing(dict.fromkeys(tidy[i] for i in doubtful))
         notes.append(
-            f"In column {shown(column.name)}, {words} was read as a label ({counts[list(doubtful)].sum():,} rows). "
+            f"In column {shown(column.name)}, {words} was read as a label ({sum(map(rows_of, doubtful)):,} rows). "
             "If it means missing, say so with na_values= (--na-values)."
         )
 
@@ -117,7 +120,7 @@ def as_labels(
         groups[label.translate(_NARROWED).casefold() if isinstance(label, str) else label].append(i)
     spelt = {}
     for members in groups.values():
-        label = tidy[max(members, key=lambda i: (tidy[i] in named, counts[i]))]
+        label = tidy[max(members, key=lambda i: (tidy[i] in named, len(members) > 1 and rows_of(i)))]
         spelt[label] = members
         if len(members) > 1 and isinstance(label, str):
             notes.append(
@@ -128,7 +131,7 @@ def as_labels(
     recode = np.full(len(values) + 1, -1, np.int16)
     for code, label in enumerate(labels):
         recode[spelt[label]] = code
-    result = pd.Categorical.from_codes(recode[codes], pd.Index(labels, dtype=object), validate=False)
+    result = pd.Categorical.from_codes(recode.take(codes), pd.Index(labels, dtype=object), validate=False)
     return pd.Series(result, column.index, name=column.name), notes
 
 
@@ -147,7 +150,7 @@ def as_codes(column: pd.Series[Any], missing: Collection[str], named: Collection
 
 def _factorized(column: pd.Series[Any]) -> tuple[np.ndarray, list[Any]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy().astype(np.int32), column.cat.categories.tolist()
+        return column.cat.codes.to_numpy(), column.cat.categories.tolist()
     try:
         codes, found = pd.factorize(column)
     except TypeError:

@@ -17,7 +17,7 @@ from ..design.analysis import TESTS, Analysis, at_population, chosen_name, times
 from ..design.design import Design, require_design
 from ..inference.results import HypothesisTest
 from ..trials.trial import Trial
-from .power import Power, in_null, power_of
+from .power import Power, in_null, power_of, rough_power_notes
 
 STEPS = 100
 _ROUGH_STEPS = 10
@@ -91,8 +91,9 @@ def expected(design: Design, analysis: Analysis) -> Plan:
         elif isinstance(result, TESTS):
             if isinstance(result, HypothesisTest) and "df" not in result.extras:
                 caveats = [Note(f"The power of {name!r} has no large-sample formula here; use jp.simulate.")]
-            remarks = (*(result.remarks or ()), *(Note(note.text) for note in caveats))
-            result = Power(power_of(result), in_null(result), result.flags, result.rows, remarks)
+            power = power_of(result)
+            remarks = (*(result.remarks or ()), *(Note(x.text) for x in caveats), *rough_power_notes(result, power))
+            result = Power(power, in_null(result), result.flags, result.rows, remarks)
         results[name] = result
     notes = dict.fromkeys([*trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))])
     for text in notes:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
+_ROUGH_REACH = 0.35  # the critical value times the candidate's relative standard error
+
 
 @pytree("rows", host_only=("remarks",))
 class Power(Displayed):
@@ -60,15 +62,39 @@ def power_of(test: Any, scale: float = 1.0) -> Float[Array, " row"]:
     if not isinstance(test, NoninferiorityTest):
         freedom = test.extras.get("df", np.nan)
         return stats.ncx2.sf(stats.chi2.isf(test.alpha, freedom), freedom, scale * test.statistic)
-    critical = normal_quantile(1 - test.alpha)
-    if test.method == "likelihood-ratio":  # Its statistic is the square of the smallest z.
-        critical = stats.chi2.isf(test.alpha, 1 + len(test.rivals)) ** 0.5
     xp = namespace(test)
-    excess = test.marginal_z * scale**0.5 - critical
+    excess = test.marginal_z * scale**0.5 - _critical(test)
     # A comparison with no variance, such as that of a perfect vaccine, counts as independent of the rest.
     correlation = xp.where(np.eye(excess.shape[1], dtype=bool), 1.0, xp.nan_to_num(test.marginal_correlation))
     power = to_host(all_below(excess, correlation.repeat(len(excess) // len(correlation), axis=0)))
     return xp.minimum(power, normal_tail(-excess.min(axis=1)))
+
+
+def rough_power_notes(test: Any, power: Float[Array, " row"]) -> list[Note]:
+    """A relative risk's standard error grows with it, which a test on the linear scale feels and this formula omits."""
+    if not isinstance(test, NoninferiorityTest) or test.tested is None or test.tested.scale != "log":
+        return []
+    reach = normal_quantile(1 - test.alpha) * test.marginal_std_error
+    linear = np.isclose(np.abs(test.marginal_limit - test.marginal_estimate), reach, 1e-9, 0) & (reach > 0)
+    linear[:, test.threshold is not None :] &= test.contrast != "log-ratio"
+    candidate = test.tested.sel(arm=test.candidate)
+    imprecise = _critical(test) * candidate.std_error > _ROUGH_REACH * candidate.value
+    margins = len(power) // len(linear)
+    # Only a comparison that could decide the test matters.
+    matters = linear.repeat(margins, axis=0) & (test.marginal_z < _critical(test) + 3)
+    if not (rows := np.flatnonzero(imprecise.repeat(margins) & matters.any(axis=1) & (power > 0.05)).tolist()):
+        return []
+    text = "The candidate's estimate is imprecise and the test is on the linear scale, so its power can be off by 0.05"
+    return [Note(f"{text} or more; confirm it with jp.simulate.", frozenset(rows))]
+
+
+def _critical(test: NoninferiorityTest) -> float:
+    """What every marginal z must pass. The likelihood-ratio statistic is the square of the smallest."""
+    from scipy.special import chdtri
+
+    if test.method == "likelihood-ratio":
+        return chdtri(1 + len(test.rivals), test.alpha) ** 0.5
+    return normal_quantile(1 - test.alpha)
 
 
 def in_null(test: Any) -> Bool[Array, " row"]:

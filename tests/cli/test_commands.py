@@ -66,7 +66,9 @@ def test_json_and_csv_carry_full_precision(run, saved):
     assert (found["notes"], found["noninferiority"][0]["smallest_margin"]) == ([], None)
     text = run("analyze t.csv", COLUMNS, "--format csv").out
     pd.testing.assert_frame_equal(
-        pd.read_csv(io.StringIO(text), float_precision="round_trip"), expected, check_exact=True
+        pd.read_csv(io.StringIO(text), converters=dict.fromkeys(expected.columns[1:], float)),
+        expected,
+        check_exact=True,
     )
     stacked = pd.read_csv(io.StringIO(run("analyze t.csv", COLUMNS, "--format csv --pairwise").out))
     assert stacked.table.value_counts().to_dict() == {"relative_risk": 6, "contrast": 6}

@@ -101,6 +101,13 @@ def test_a_plan_warns_where_the_approximation_fails(design, message):
     assert message in " ".join(plan.notes)
 
 
+def test_a_plan_warns_of_a_linear_test_of_an_imprecise_estimate():
+    with pytest.warns(jp.AnalysisWarning, match="linear scale"):
+        jp.expected(
+            binary({"A": 0.4, "B": 0.6}, per_arm=500), lambda t: jp.noninferiority(jp.relative_risk(t), "A", 0.1)
+        )
+
+
 def test_sample_sizes_match_the_textbook_formulas():
     design, variance = binary({"A": 0.5}), log_variance([0.1, 0.05], [1, 1])
     found = jp.sample_size(design, threshold_test, power=0.9)
