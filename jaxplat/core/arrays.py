@@ -25,6 +25,7 @@ Array: TypeAlias = Any
 _Arguments = ParamSpec("_Arguments")
 _T = TypeVar("_T")
 
+_RUN = 2**17
 _NEEDS_X64 = (
     "jaxplat computes in float64, which it cannot switch on inside your own jit, vmap or grad. "
     "Put the transformed call under `with jax.enable_x64():` and pass float64 arrays, not float32."
@@ -106,6 +107,20 @@ def segment_max(values: Array, segments: Array, size: int) -> Array:
     largest = np.full((size, *values.shape[1:]), -np.inf)
     np.maximum.at(largest, segments, values)
     return largest
+
+
+def tally(codes: np.ndarray, size: int) -> np.ndarray:
+    """`np.bincount`, a run at a time: NumPy first widens all the codes, which for millions costs more than counting."""
+    runs = (np.bincount(codes[first : first + _RUN], minlength=size) for first in range(0, len(codes), _RUN))
+    return sum(runs, np.zeros(size, np.int64))
+
+
+def recoded(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`table[codes]`, a run at a time for the same reason as `tally`."""
+    result = np.empty(len(codes), table.dtype)
+    for first in range(0, len(codes), _RUN):
+        table.take(codes[first : first + _RUN], out=result[first : first + _RUN], mode="wrap")
+    return result
 
 
 def normal_quantile(probability: float) -> float:

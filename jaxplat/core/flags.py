@@ -133,7 +133,7 @@ def inherit_notes(notes: Iterable[Note], depends: np.ndarray) -> tuple[Note, ...
 def general_notes(flags: np.ndarray, rows: Rows, among: Flag = ~Flag(0)) -> tuple[Note, ...]:  # noqa: B008
     """One note per raised flag, naming its rows, unless another flag already gives the reason."""
     notes = []
-    for flag in among:
+    for flag in among & Flag(int(np.bitwise_or.reduce(flags, axis=None))):
         raised = has_unexplained(flags, flag)
         if where := np.flatnonzero(raised.reshape(-1, len(rows)).any(axis=0)).tolist():
             named = listing([rows.describe(i) for i in where], 4, quote=False)

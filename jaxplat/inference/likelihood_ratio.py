@@ -28,7 +28,7 @@ _STRAIGHT: dict[str, Callable[[Array, Array], Array]] = {
     "ratio": lambda r2, margin: r2 * margin,
     "log-ratio": lambda r2, margin: r2 * jnp.exp(margin),
 }
-_SMALLEST_RISK = 1e-14  # a user's contrast need not be defined at 0
+_SMALLEST_RISK = 1e-16  # a user's contrast need not be defined at 0
 _SMALLEST_PIVOT = 1e-11
 _CURVED_STARTS = 3
 
@@ -118,7 +118,7 @@ def _solve(
             is_i, is_j = jnp.arange(arms) == i, jnp.arange(arms) == j
             floor = jnp.where(is_j & (straight is None), _SMALLEST_RISK / spread, 0.0)
             ceiling = jnp.where(is_i & is_threshold & (not lower), bound / spread, jnp.inf)
-            piece = Piece(centre, precision, base, is_i, is_j & ~is_threshold, floor, ceiling)
+            piece = Piece(centre, precision, base, is_i, is_j & ~is_threshold, floor, ceiling, straight is None)
             starts = (
                 centre[j][None] if straight else _curved_starts(base, centre[i], centre[j], correlation[i, j], floor[j])
             )

@@ -30,6 +30,7 @@ class Piece(NamedTuple):
     is_j: Bool[Array, " arm"]
     floor: Float[Array, " arm"]
     ceiling: Float[Array, " arm"]
+    curved: bool
 
     def y_j(self, y: Array) -> Array:
         return jnp.where(self.is_j, y, 0.0).sum() + ~self.is_j.any()
@@ -103,7 +104,16 @@ def minimize(piece: Piece, start: Float[Array, " arm"]) -> tuple[Array, Array]:
         def moved(size: Array) -> Array:
             return optax.projections.projection_box(optax.apply_updates(y, size * update), piece.floor, piece.ceiling)
 
-        trials = jax.vmap(moved)(jnp.append(_STEP_SIZES, jnp.minimum(to_bound, 1.0)))
+        def unbent(trial: Array, size: Array) -> Array:
+            # Off the boundary, a step should be straight in x. The slack takes up what the boundary bends.
+            bent = piece.base(piece.y_j(trial)) - base - slope * (piece.y_j(trial) - piece.y_j(y))
+            straight = jnp.where(piece.is_i, y + size * update - bent, trial)
+            return optax.projections.projection_box(straight, piece.floor, piece.ceiling)
+
+        sizes = jnp.append(_STEP_SIZES, jnp.minimum(to_bound, 1.0))
+        trials = jax.vmap(moved)(sizes)
+        if piece.curved:
+            trials = jnp.concatenate([trials, jax.vmap(unbent)(trials, sizes)])
         values = jax.vmap(objective)(trials)
         best = values.argmin()
         improved = values[best] < value

@@ -15,7 +15,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import Array, is_traced, segment_sum
+from ..core.arrays import Array, is_traced, recoded, segment_sum, tally
 from .cells import Grouping
 from .layout import Layout, layout_for, tight_layout
 from .traced_sorting import order_by_block_and_time, true_positions
@@ -71,13 +71,12 @@ def just_after(horizon: float) -> float:
 def _compress_on_host(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
     time, event, arm, cell = (np.asarray(x) for x in (trial.time, trial.event, trial.arm, trial.cell))
     cells, arms, codes = grouping.cells.size, len(trial.arms) + 1, int(event.max()) + 1
-    home = arm * np.int32(cells) + cell
+    home = arm * np.int32(cells)
+    home += cell
     # Kept columns tell apart participants who would otherwise merge, however long they are followed.
     listed = np.arange(len(time)) if trial.kept else np.flatnonzero(time <= horizon)
-    if len(listed) == len(time):
-        late_homes = np.zeros(0, np.int64)
-    else:
-        late_homes = np.flatnonzero(np.bincount(home, minlength=arms * cells))
+    late = tally(home, arms * cells) - tally(home[listed], arms * cells)
+    late_homes = np.flatnonzero(late)
     homes = np.concatenate([home[listed], late_homes])
     times = np.minimum(np.concatenate([time[listed], np.full(len(late_homes), np.inf)]), just_after(horizon))
     events = np.where(times <= horizon, np.concatenate([event[listed], np.zeros(len(late_homes), event.dtype)]), 0)
@@ -91,10 +90,10 @@ def _compress_on_host(trial: Trial, grouping: Grouping, horizon: float) -> Atoms
 
     atom_of_home = np.zeros(arms * cells, np.int32)
     atom_of_home[late_homes] = atom[len(listed) :]
-    of_row = atom_of_home.take(home)
+    of_row = recoded(atom_of_home, home)
     of_row[listed] = atom[: len(listed)]
     if trial.counts is None:
-        mass = np.bincount(of_row, minlength=len(example)).astype(float)
+        mass = np.bincount(atom, np.append(np.ones(len(listed)), late[late_homes]))
     else:
         mass = segment_sum(trial.counts, of_row, len(example))
     homes, block = homes[example].astype(np.int32), block[example]
@@ -154,16 +153,16 @@ def _compress_traced(trial: Trial, grouping: Grouping, horizon: float) -> tuple[
     else:
         tallies = jax.ops.segment_sum(jnp.where(listed, 0.0, trial.counts), tally_of_row, arms * cells * codes)
         masses = jnp.asarray(trial.counts)[chosen]
-    tally = np.arange(tallies.size, dtype=np.int32)
+    tallied = np.arange(tallies.size, dtype=np.int32)
 
     used = jnp.append(jnp.arange(room) < found, tallies > 0)
     tally_time = 0.0 if trial.protocol.binary else just_after(horizon)
-    times = jnp.append(jnp.minimum(time[chosen], just_after(horizon)), np.full(tally.size, tally_time))
-    events = jnp.where(times <= horizon, jnp.append(event[chosen], tally % codes), 0)
-    homes = jnp.append(home[chosen], tally // codes)
+    times = jnp.append(jnp.minimum(time[chosen], just_after(horizon)), np.full(tallied.size, tally_time))
+    events = jnp.where(times <= horizon, jnp.append(event[chosen], tallied % codes), 0)
+    homes = jnp.append(home[chosen], tallied // codes)
     block = jnp.where(used, jnp.asarray(block_of_home)[homes], blocks)
     mass = jnp.where(used, jnp.append(masses, tallies), 0.0)
-    kept = {name: jnp.asarray(x)[jnp.append(chosen, 0 * tally)] for name, x in trial.kept.items()}
+    kept = {name: jnp.asarray(x)[jnp.append(chosen, 0 * tallied)] for name, x in trial.kept.items()}
 
     order = order_by_block_and_time(block, blocks + 1, times, events == 0)
     sizes = jax.ops.segment_sum(jnp.ones(block.size, np.int32), block, blocks)

@@ -187,6 +187,8 @@ def lay_out_rows(census: Census, terms: tuple[Any, ...] | None) -> Places:
 
 
 def _takes_time(estimand: Callable[..., Any], binary: bool) -> bool:
+    if inspect.isfunction(estimand) and estimand.__code__.co_argcount == 2:
+        return True
     signature = inspect.signature(estimand)
     for count in (2, 1) if binary else (2,):
         try:

@@ -144,12 +144,14 @@ def _effective_counts(compared: Compared) -> Array:
     estimate, census, places, own_share = compared
     xp = namespace(estimate.value)
     at = (places.level, slice(None), places.arm, places.time)
-    events, exposure = census.events[at], census.exposure[at]
+    events = census.events[at]
     relative_variance = (estimate.std_error / estimate.value) ** 2
     shares = xp.clip(xp.nan_to_num(xp.stack([own_share, 1 - own_share], axis=1)), 0, 1)
     # Where everyone has the event the variance vanishes; this cap gives about the exact binomial limit.
     effective = xp.minimum(1 / (shares * relative_variance[:, None]), events + events**2 / 3.5)
     none = events[:, 0] == 0
     effective = xp.where(none[:, None], events, effective)
-    factor = xp.where(none, exposure[:, 1] / exposure[:, 0], estimate.value * effective[:, 1] / effective[:, 0])
+    factor = estimate.value * effective[:, 1] / effective[:, 0]
+    if xp is not np or none.any():
+        factor = xp.where(none, census.exposure[at][:, 1] / census.exposure[at][:, 0], factor)
     return xp.where(xp.isnan(estimate.value)[:, None], xp.nan, xp.concatenate([effective, factor[:, None]], axis=1))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TIER_RATIO = 4
 _NEGLIGIBLE_SLOTS = 20_000  # padding this small costs less than the compilation of another tier
+_COSTLY_SLOTS = 400_000  # past this, padding is worth several more tiers
 _recent: collections.deque[Layout] = collections.deque(maxlen=16)
 
 
@@ -99,8 +99,9 @@ def _classes(sizes: np.ndarray, copies: int) -> list[np.ndarray]:
     left, classes = np.arange(len(sizes)), []
     while left.size:
         padded = left.size * sizes[left].max()
-        cheap = padded <= 2 * sizes[left].sum() or padded * copies <= _NEGLIGIBLE_SLOTS
-        together = cheap | (sizes[left] * _TIER_RATIO > sizes[left].max())
+        waste, ratio = (2, 4) if padded * copies <= _COSTLY_SLOTS else (1.2, 1.5)
+        cheap = padded <= waste * sizes[left].sum() or padded * copies <= _NEGLIGIBLE_SLOTS
+        together = cheap | (sizes[left] * ratio > sizes[left].max())
         classes.append(left[together])
         left = left[~together]
     return classes

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import recoded
 from ..core.columns import refuse, rows_named
 from ..core.errors import InputError, listing, shown
 from ..core.labels import Label, as_list, encode, folded
@@ -47,7 +48,7 @@ def event_codes(
             "(--censored-value), and competing events with competing= (--competing)."
         )
     recode = np.array([meaning[_key(value)] for value in values], np.int8)
-    return recode.take(codes), (events[0] if events else 1, *competing) if competing else ()
+    return recoded(recode, codes), (events[0] if events else 1, *competing) if competing else ()
 
 
 def censor_codes(column: pd.Series[Any]) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import limits
+from ..core.arrays import recoded, tally
 from ..core.columns import cluster_codes, frequencies, numbers, refuse, require_columns, rows_named
 from ..core.errors import InputError, listing, one_of, shown, unknown, warn
 from ..core.labels import Label, as_list, encode, folded, position, renumbered
@@ -162,7 +163,7 @@ def _arms(name: str, coded: _Coded, controls: list[Label]) -> tuple[np.ndarray, 
     arm_code, placebo_code = np.zeros((2, len(labels)), np.int32)
     arm_code[active], placebo_code[places] = 1 + np.arange(len(active)), np.arange(len(places))
     placebo = placebo_code[codes] if len(places) > 1 else None
-    return arm_code.take(codes), tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
+    return recoded(arm_code, codes), tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
 
 
 def _check_levels(column: pd.Series[Any], levels: int, per_arm: float) -> None:
@@ -179,7 +180,10 @@ def _strata(covariates: list[_Coded], rows: int) -> tuple[np.ndarray, tuple[tupl
     stratum = np.zeros(rows, np.int32)
     strata: list[tuple[int, ...]] = [()]
     for codes, labels in covariates:
-        stratum, used = renumbered(stratum * np.int32(len(labels)) + codes, len(strata) * len(labels))
+        if len(strata) == 1:
+            stratum, used = codes, np.arange(len(labels))
+        else:
+            stratum, used = renumbered(stratum * np.int32(len(labels)) + codes, len(strata) * len(labels))
         limits.check(len(used), limits.STRATA, "strata", "Use fewer covariates, or group their levels.")
         strata = [(*strata[i // len(labels)], i % len(labels)) for i in used.tolist()]
     return stratum, tuple(strata)
@@ -195,8 +199,10 @@ def _schedule(
     windows: tuple[Label, ...],
     stated: Mapping[Any, Any] | None,
 ) -> tuple[tuple[bool, ...], ...]:
-    place = arm * np.int32(len(windows)) + window
-    enrolled = np.bincount(place, counts, (len(arms) + 1) * len(windows)).reshape(-1, len(windows)) > 0
+    place = arm * np.int32(len(windows))
+    place += window
+    counted = place if counts is None else place[counts > 0]
+    enrolled = tally(counted, (len(arms) + 1) * len(windows)).reshape(-1, len(windows)) > 0
     if stated is None:
         return tuple(map(tuple, enrolled[1:].tolist()))
     if not isinstance(stated, Mapping):
