@@ -25,7 +25,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{2,3}})*[{mark}]\
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|[+-]?inf(inity)?")
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]{0,14}))(?:\.0+|,0{1,2})?")
 _FRACTION = re.compile(r"-?(0|[1-9][0-9]{0,14})\.[0-9]{1,15}")
-_NARROWED = {0x2212: "-", **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}}  # a minus sign; full-width forms
+_NARROWED = {0x2212: 0x2D, **{wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}}  # a minus sign; full-width forms
 _OTHER_MARK = {".": ",", ",": "."}
 
 
