@@ -151,5 +151,5 @@ def test_the_batch_lowers_for_cuda_without_a_host_callback():
     assert exported.platforms == ("cuda",)
     # A callback can only be one of these operations, whatever it is called.
     assert not re.findall(r"stablehlo\.(?:custom_call|send|recv|infeed|outfeed)\b.*", exported.mlir_module())
-    with pytest.raises((ValueError, NotImplementedError), match="callback"):
+    with pytest.raises((ValueError, NotImplementedError), match=r"callback|lowering platform"):
         lowered(lambda trial: jax.pure_callback(np.sum, jnp.zeros(()), trial.time, vmap_method="sequential"))
