@@ -49,7 +49,7 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
     else:
         with muted():  # Its warnings would concern the derivative, which is not used.
             original, old_notes = estimate(function, data), ()
-        measure = with_time_order(data)
+        measure = jax.tree.map(jnp.asarray, with_time_order(data))  # A NumPy column cannot take a traced index.
 
         def value_at(mass: Array) -> Array:
             return flatten_output(function(dataclasses.replace(measure, mass=mass)), "The estimand")[0]
