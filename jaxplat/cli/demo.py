@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     findings.facts = {"Seed": SEED, "Input": "none: the trial is drawn from a built-in design"}
 
     # Separate trials of the same sizes would give the same variances, without the covariances.
-    rr = analysis(trial)["relative_risk"]
+    rr = analysis.main(trial)
     apart = dataclasses.replace(rr, covariance=np.diag(rr.std_error**2))
     shared, separate = (x.pairwise("ratio") for x in (rr, apart))
     ratio = shared.std_error / separate.std_error

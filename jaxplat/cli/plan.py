@@ -13,7 +13,7 @@ import pandas as pd
 from ..core import limits
 from ..core.errors import InputError, one_of, whole
 from ..core.estimate import Estimate
-from ..core.files import written_atomically
+from ..core.files import write_bytes
 from ..design.design import Design
 from ..planning.allocation import OBJECTIVES, optimize_allocation
 from ..planning.expected import Plan, expected
@@ -91,8 +91,7 @@ def run(args: argparse.Namespace) -> None:
         design.to_toml(args.write_design)
     if args.plot:
         image = image_bytes(power_plot(curve, along="participants"), Path(args.plot).suffix[1:].lower())
-        with written_atomically(args.plot) as file:
-            file.write(image)
+        write_bytes(args.plot, image)
 
 
 def _check(args: argparse.Namespace) -> None:

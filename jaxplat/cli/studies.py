@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.files import write_text, written_atomically
+from ..core.files import write_bytes, write_text
 from ..report.exhibits import Exhibits
 from ..report.export import csv_text, image_bytes
 from .output import Findings, Section, check_outputs, emit
@@ -96,7 +96,6 @@ def _run(studies: Mapping[str, Callable[[], Exhibits]], folder: Path, source: st
         for path, table in tables.items():
             write_text(path, csv_text(table))
         for key, draw in exhibits.figures.items():
-            with written_atomically(folder / f"{name}-{key}.png") as file:
-                file.write(image_bytes(draw()))
+            write_bytes(folder / f"{name}-{key}.png", image_bytes(draw()))
         print(flush=True)
         print(f"{name} took {time.perf_counter() - began:.0f} s; its files are in {folder}", file=sys.stderr)

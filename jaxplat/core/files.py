@@ -35,9 +35,13 @@ def written_atomically(path: PathLike) -> Iterator[BinaryIO]:
             partial.unlink()
 
 
-def write_text(path: PathLike, text: str) -> None:
+def write_bytes(path: PathLike, data: bytes) -> None:
     with written_atomically(path) as file:
-        file.write(text.encode())
+        file.write(data)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode())
 
 
 def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
