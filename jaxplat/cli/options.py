@@ -59,7 +59,7 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--threshold", type=float, metavar="D", help="a relative risk that the candidate must also beat")
     add("--alpha", type=float, default=0.025, help="one-sided level (default: 0.025)")
     add("--method", choices=METHODS, default=METHODS[0], help="default: intersection")
-    add("--better", choices=("lower", "higher"), default="lower", help="higher for a good event (default: lower)")
+    add("--better", choices=("lower", "higher"), help="estimates: higher for a good event's risk (default: lower)")
     parser.add_argument("--format", choices=("table", "csv", "json"), default="table", help="default: table")
 
 
@@ -99,7 +99,13 @@ class Analysis:
             raise InputError("Give --reference or --pairwise, not both.")
         if args.estimand == "restricted-mean-difference" and args.curve != CURVES[0]:
             raise InputError("A restricted mean is the area under the Kaplan-Meier curve; leave --curve out.")
-        return cls(**{field.name: getattr(args, field.name) for field in dataclasses.fields(cls)})
+        if args.estimand == "restricted-mean-difference" and args.better is None and (args.margin or args.best):
+            raise InputError(
+                "A restricted mean runs the other way from a risk, so say which is better: --better higher if "
+                "the event is bad, and --better lower if it is good."
+            )
+        given = {**vars(args), "better": args.better or "lower"}
+        return cls(**{field.name: given[field.name] for field in dataclasses.fields(cls)})
 
     @property
     def key(self) -> str:
@@ -162,7 +168,7 @@ class Analysis:
         if "contrast" in results:
             text.append(methods.of_contrast(results["contrast"].name, self.intervals(results["contrast"])["scale"]))
         if "noninferiority" in results:
-            text.append(methods.of_noninferiority(results["noninferiority"], self.scale, self.interval))
+            text.append(methods.of_noninferiority(results["noninferiority"], main, self.scale, self.interval))
         if self.best:
             text.append("An arm was ruled out as best where another beat it in a one-sided max-t test.")
         if self.constancy:

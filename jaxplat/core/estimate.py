@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _FROM_DERIVATIVES = Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH | Flag.FEW_CLUSTERS | Flag.TRUNCATED
 
 
-@pytree("rows", "name", "scale", "null", "kind", host_only=("remarks",))
+@pytree("rows", "name", "scale", "null", "kind", "presumed_ratio", host_only=("remarks",))
 class Estimate(Displayed):
     """Estimates with their joint covariance, in the row order of `to_frame()`.
 
@@ -55,11 +55,12 @@ class Estimate(Displayed):
     counts: Float[Array, "row count"] | None = None
     source: Influence | None = None
     remarks: tuple[Note, ...] | None = None
+    presumed_ratio: bool = False  # tests take the values for relative risks, though their intervals are linear
 
     @classmethod
     @float64
     def from_moments(
-        cls, value: Any, covariance: Any, *, arms: Sequence[Label] | None = None, scale: str = "linear"
+        cls, value: Any, covariance: Any, *, arms: Sequence[Label] | None = None, scale: str | None = None
     ) -> Estimate:
         """An estimate from published or made-up numbers.
 
@@ -67,11 +68,13 @@ class Estimate(Displayed):
             value: One estimate per arm.
             covariance: Their covariance matrix.
             arms: A label for each; 1, 2, ... by default.
-            scale: The default scale of the intervals; "log" suits relative risks.
+            scale: The default scale of intervals and threshold tests: "log" for ratios, "linear" for differences.
+                Without it intervals are linear, and `noninferiority` takes the values for relative risks.
         """
         value, covariance, labels = checked_moments(value, covariance, arms)
         rows = Rows(("arm",), tuple((label,) for label in labels))
-        return finished(value, covariance, rows, np.zeros(len(rows), np.int32), scale=scale)
+        flags = np.zeros(len(rows), np.int32)
+        return finished(value, covariance, rows, flags, scale=scale or "linear", presumed_ratio=scale is None)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -177,7 +180,7 @@ class Estimate(Displayed):
     @float64
     def efficacy(self) -> Estimate:
         """One minus the relative risk. Its intervals are those of the relative risk, mirrored."""
-        if self.kind not in ("", "relative-risk") or "versus" in self.rows.names:
+        if self.kind not in ("", "relative-risk") or self.null == 0 or {"versus", "side"} & set(self.rows.names):
             raise InputError(f"Efficacy is 1 - relative risk, but this estimate is the {self.name}.")
         result = self.transform(lambda rr: 1 - rr)
         return dataclasses.replace(

@@ -75,7 +75,10 @@ def rival_tests(
     if estimate.kind == "relative-risk":
         counts = few_events.pair(estimate.counts, estimate.covariance, first, second)
     kind = contrast.name if contrast.built_in else contrast
-    return _with_few_events(test, kind, counts, margins[:, None], 1, log or kind == "log-ratio", mover, critical)
+    test = _with_few_events(test, kind, counts, margins[:, None], 1, log or kind == "log-ratio", mover, critical)
+    # A contrast is vetted only on a grid of positive values. A ratio of two negative ones ranks them backwards.
+    backwards = (slope1 < 0) | (slope2 > 0)
+    return test._replace(z=xp.where(backwards[:, None], xp.nan, test.z), limit=xp.where(backwards, xp.nan, test.limit))
 
 
 def _wald(value: Array, std_error: Array, null: Array, sign: int, log: bool, critical: float) -> tuple[Array, Array]:

@@ -60,8 +60,9 @@ def noninferiority(
         alpha: The one-sided level.
         method: "intersection", or the very conservative "likelihood-ratio".
         contrast: "difference", "ratio", "log-ratio", or a JAX function that rises in r1 and falls in r2.
-        better: "lower" for a bad event, "higher" for a good one.
-        scale: By default the threshold and ratios are tested on the log scale; "linear" is the paper's test.
+        better: Which estimates are better: "lower" risks of a bad event, "higher" ones of a good event.
+        scale: By default the threshold of a ratio, and the ratio of two arms, are tested on the log scale;
+            "linear" is the paper's test. An estimate with linear intervals gets a linear threshold test.
         interval: "mover" tests with few-event limits. By default only an arm with no events gets them.
 
     >>> rr = Estimate.from_moments([0.3, 0.4], np.diag([0.0009, 0.0016]), arms=["A", "B"])
@@ -85,7 +86,7 @@ def noninferiority(
     own, others = table[:, [chosen]], np.delete(table, chosen, axis=1)
     tests = []
     if threshold is not None:
-        log = scale != "linear" and threshold > 0 and method == "intersection"
+        log = threshold_is_on_log_scale(estimate, threshold, scale) and method == "intersection"
         test = threshold_test(estimate, own, threshold, sign, log, mover, critical)
         tests.append(test._replace(z=test.z.repeat(len(margins), axis=1)))
     if others.size:
@@ -109,7 +110,9 @@ def noninferiority(
         conditions[Flag.FEW_EVENTS] = (p_value < alpha) & marginal.doubtful.any(axis=1)[:, None]
     else:
         null = Null(theta, chosen, threshold, better)
-        moments = estimate.value[table], estimate.covariance[table[:, :, None], table[:, None]]
+        # The null holds no negative values, so a negative difference would seem far from it.
+        value = estimate.value if _is_ratio(estimate) else xp.where(estimate.value < 0, xp.nan, estimate.value)
+        moments = value[table], estimate.covariance[table[:, :, None], table[:, None]]
         solved = likelihood_ratio(null, *moments, np.tile(margins, (len(table), 1)))
         statistic, binding, converged = solved.statistic, solved.piece, solved.converged
         p_value = chi_squared_tail(statistic, np.float64(len(arms)))
@@ -117,7 +120,7 @@ def noninferiority(
         smallest = (
             xp.full(len(table), xp.nan) if is_traced(solved) else smallest_margins(null, *moments, margins, alpha)
         )
-        usable = ~xp.isnan(estimate.std_error[table]).any(axis=1)[:, None]
+        usable = ~xp.isnan((value + estimate.std_error)[table]).any(axis=1)[:, None]
         conditions[Flag.SINGULAR] = usable & solved.singular
         conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged
 
@@ -156,6 +159,16 @@ def noninferiority(
     return dataclasses.replace(
         result, tested=estimate, remarks=(*inherit_notes(estimate.all_remarks(), depends), *notes)
     )
+
+
+def threshold_is_on_log_scale(estimate: Estimate, threshold: float, scale: str | None) -> bool:
+    """Never for a difference: there the log of an estimate near 0 would make noise look like strong evidence."""
+    asked = _is_ratio(estimate) if scale is None else scale == "log"
+    return asked and threshold > 0 and estimate.null != 0
+
+
+def _is_ratio(estimate: Estimate) -> bool:
+    return estimate.scale == "log" or estimate.presumed_ratio
 
 
 def arms_by_group(estimate: Estimate) -> tuple[Rows, list[Label], np.ndarray]:
@@ -205,16 +218,18 @@ def _untested_notes(result: NoninferiorityTest, estimate: Estimate, depends: Arr
     if not untested.any():
         return []
     used = depends[untested].any(axis=0)
+    takes_negatives = (result.method, result.contrast) == ("intersection", "difference")
     reasons = [
         f"{listing([estimate.rows.describe(i) for i in np.flatnonzero(used & holds)], 4, quote=False)} {problem}"
         for holds, problem in (
             (np.isnan(estimate.std_error), "has a NaN estimate or standard error"),
             (estimate.std_error == 0, "has a standard error of zero"),
+            ((estimate.value < 0) & (not takes_negatives), "is negative, which this test cannot take"),
         )
         if (used & holds).any()
     ]
     if not reasons:
         versus = [result.versus[i] for i in np.flatnonzero(np.isnan(result.marginal_z[untested]).any(axis=0))]
-        reasons = [f"the comparison with {listing(versus)} has no variance, or is undefined on this scale"]
+        reasons = [f"the comparison with {listing(versus)} has no variance, or its contrast cannot rank these values"]
     text = f"Noninferiority of {shown(result.candidate)} cannot be tested, and is not declared: {'; '.join(reasons)}."
     return [Note(text, frozenset(np.flatnonzero(untested).tolist()))]

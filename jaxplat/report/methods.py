@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ..core.estimate import Estimate
 from ..design.design import Design
+from ..inference.noninferiority import threshold_is_on_log_scale
 from ..inference.noninferiority_result import NoninferiorityTest
 from ..trials.trial import Trial
 
@@ -70,7 +72,7 @@ def of_contrast(name: str, scale: str) -> str:
     return f"Arms were contrasted by the {name} of their estimates, with the delta method on the {scale} scale."
 
 
-def of_noninferiority(test: NoninferiorityTest, scale: str | None, interval: str | None) -> str:
+def of_noninferiority(test: NoninferiorityTest, estimate: Estimate, scale: str | None, interval: str | None) -> str:
     margins = test.rows.levels("margin")
     text = (
         f"Noninferiority of {test.candidate} to every other arm was tested by the {test.method} test at one-sided "
@@ -81,7 +83,8 @@ def of_noninferiority(test: NoninferiorityTest, scale: str | None, interval: str
         return f"{text}; its statistic was referred to chi-squared on {1 + len(test.rivals)} degrees of freedom."
     if interval == "mover":
         return f"{text}; the marginal tests invert MOVER limits."
-    on_log = ["the threshold"] * (test.threshold is not None) + ["ratios"] * (test.contrast == "ratio")
+    log_threshold = test.threshold is not None and threshold_is_on_log_scale(estimate, test.threshold, scale)
+    on_log = ["the threshold"] * log_threshold + ["ratios"] * (test.contrast == "ratio")
     on_scale = "the linear scale" if scale == "linear" or not on_log else f"the log scale for {joined(on_log)}"
     return f"{text}; the marginal tests are Wald tests, on {on_scale}."
 

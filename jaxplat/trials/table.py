@@ -46,7 +46,7 @@ class Roles:
         return [name for name in (self.time, self.event, self.censor, self.counts, self.cluster) if name is not None]
 
 
-def read_table(
+def checked_trial(
     frame: pd.DataFrame,
     roles: Roles,
     controls: list[Label],

@@ -109,7 +109,7 @@ class Trial(Displayed):
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
         """
         from .from_dates import follow_up_between, windows_between
-        from .table import Roles, read_table
+        from .table import Roles, checked_trial
 
         derived: dict[str, Any] = {}
         if start is not None or end is not None:
@@ -130,7 +130,7 @@ class Trial(Displayed):
                 frame[name] = column
 
         roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster)
-        return read_table(frame, roles, as_list(control), (event_value, censored_value, competing), open, missing)
+        return checked_trial(frame, roles, as_list(control), (event_value, censored_value, competing), open, missing)
 
     @property
     def arms(self) -> tuple[Label, ...]:

@@ -190,3 +190,11 @@ def test_validate(run, tmp_path):
     pooled, adjusted = pd.read_csv(tmp_path / "o" / "validate-drift-summary.csv").itertuples()
     assert (abs(pooled.bias) > 20 * pooled.bias_mcse, pooled.warned) == (True, 1)
     assert (abs(adjusted.bias) < 4 * adjusted.bias_mcse, adjusted.warned) == (True, 0)
+
+
+def test_a_restricted_mean_needs_to_be_told_which_way_is_better(run, saved):
+    test = "--estimand restricted-mean-difference --candidate C --margin 0.5 --threshold 0.1"
+    assert "--better higher if the event is bad" in run("analyze t.csv", COLUMNS, test, status=2).err
+    found = strict(run("analyze t.csv", COLUMNS, test, "--better higher --scale log --format json").out)
+    row = next(row for row in found["comparisons"] if row["versus"] == "threshold")
+    assert row["statistic"] == pytest.approx((row["estimate"] - 0.1) / row["std_error"])
