@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from ..core.arrays import float64, is_traced, namespace, normal_tail, to_host
+from ..core.arrays import Array, float64, is_traced, namespace, normal_tail, pytree, to_host
 from ..core.contrasts import BUILT_IN
 from ..core.errors import InputError, between, one_of
 from ..core.estimate import Estimate
@@ -13,6 +15,18 @@ from .marginal import rival_tests
 from .noninferiority import arms_by_group
 from .normal_probability import all_below
 from .results import HypothesisTest
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@pytree("rows", "name", "alpha", host_only=("remarks", "tested"))
+class BestArmTest(HypothesisTest):
+    """Keeps the comparisons behind each statistic, from which a plan works out the power."""
+
+    marginal_z: Float[Array, "row rival"] = None
+    marginal_correlation: Float[Array, "row rival rival"] = None
+    tested: Estimate | None = None
 
 
 @float64
@@ -62,4 +76,6 @@ def best_arms(estimate: Estimate, level: float = 0.95, better: str = "lower") ->
         remarks = inherit_notes(estimate.all_remarks(), np.ones((len(own), len(estimate.rows)), bool))
     name = f"Tests that each arm is the best ({better} is better)"
     rows, extras = estimate.rows.take(own), {"could_be_best": ~reject}
-    return HypothesisTest(statistic, p_value, reject, estimate.flags[own], rows, name, alpha, extras, remarks)
+    return BestArmTest(
+        statistic, p_value, reject, estimate.flags[own], rows, name, alpha, extras, remarks, z, correlation, estimate
+    )

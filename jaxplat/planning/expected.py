@@ -15,7 +15,6 @@ from ..core.estimate import Estimate
 from ..core.flags import Note
 from ..design.analysis import TESTS, Analysis, at_population, chosen_name, times_in
 from ..design.design import Design, require_design
-from ..inference.results import HypothesisTest
 from ..trials.trial import Trial
 from .power import Power, in_null, power_of, rough_power_notes
 
@@ -89,8 +88,6 @@ def expected(design: Design, analysis: Analysis) -> Plan:
             remarks = (*result.all_remarks(), *caveats)
             result = dataclasses.replace(result, value=true[name].value, source=None, remarks=remarks)
         elif isinstance(result, TESTS):
-            if isinstance(result, HypothesisTest) and "df" not in result.extras:
-                caveats = [Note(f"The power of {name!r} has no large-sample formula here; use jp.simulate.")]
             power = power_of(result)
             remarks = (*(result.remarks or ()), *(Note(x.text) for x in caveats), *rough_power_notes(result, power))
             result = Power(power, in_null(result), result.flags, result.rows, remarks)

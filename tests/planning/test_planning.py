@@ -67,6 +67,19 @@ def test_power_is_a_multivariate_normal_probability():
     np.testing.assert_allclose(plan["own"].std_error ** 2, [0.05 * 0.95 / 1000, 0.055 * 0.945 / 1000])
 
 
+def test_the_chance_of_ruling_an_arm_out_as_best_matches_simulation():
+    def best(trial):
+        return jp.best_arms(jp.relative_risk(trial))
+
+    design = binary({"A": 0.6, "B": 0.6, "C": 0.7}, risk=0.3, per_arm=1500)
+    power = jp.expected(design, best)["result"].power
+    simulated = jp.simulate(design, best, 4000, seed=1).summary()
+    assert (np.abs(power - simulated.rejection_rate) < 4 * simulated.rejection_rate_mcse).all()
+    assert 0.5 < power[2] < 0.9
+    equal = binary({"A": 0.6, "B": 0.6, "C": 0.6}, risk=0.3, per_arm=1500)
+    np.testing.assert_allclose(jp.expected(equal, best)["result"].power, 0.05, atol=1e-4)
+
+
 def test_the_constancy_test_has_its_level_as_power_where_constancy_holds():
     windows = [{"per_arm": 1000}, {"per_arm": 1000}]
     power = jp.expected(binary({"A": 0.5, "B": {"by_window": [0.3, 0.9]}}, windows=windows), jp.constancy_test)[
