@@ -72,10 +72,10 @@ def run(args: argparse.Namespace) -> None:
             )
             frame = size.to_frame().assign(participants=size.participants, reachable=size.reachable)
             sections.append(Section("sample_size", size._display()[0], frame, size.to_frame()))
-            if size.design is not None:
-                design = size.design
+            if size.plan is not None:
+                design, plan = size.plan.design, size.plan
                 steps.append(f"The sizes are scaled by {size.factor:.4g}.")
-        plan = expected(design, analysis)
+    notes += plan.notes
 
     sections = [enrollment_section(design), *sections, *_plan_sections(plan, analysis)]
     if args.candidate:
