@@ -6,6 +6,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import math
 import threading
 from collections.abc import Callable, Hashable
@@ -79,6 +80,12 @@ class Runner:
             return {}
         results = at_population(self.design, self.analysis, self.times, censored=False, steps=1000)[1]
         return {name: np.asarray(results[name].value) for name in names if isinstance(results[name], Estimate)}
+
+    @functools.cached_property
+    def program(self) -> str:
+        """A digest of the computation. Equal digests mean equal results; unequal ones prove nothing."""
+        with jax.enable_x64(True):
+            return hashlib.sha256(self._first.lower(np.int64(0), np.uint32(0)).as_text().encode()).hexdigest()
 
     def batched(self, slack: float) -> Any:
         """The jitted function `(seed, batches of replicate numbers, how many to run) -> (arrays, overflowed)`."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,9 +15,9 @@ from ..core.errors import warn, whole
 from ..core.files import PathLike
 from ..design.analysis import Analysis
 from ..design.design import LARGEST_SEED, Design, require_design
-from .executors import cores, run_here, run_on_cluster
+from .executors import Finished, cores, run_here, run_on_cluster
 from .records import Arrays, same_numbers
-from .runner import Runner, runner_for
+from .runner import runner_for
 from .storage import Checkpoint
 from .study import Study
 
@@ -77,26 +78,25 @@ def simulate(
             array[chunk.start : chunk.stop] = part[name][:wanted]
         done[chunk.start : chunk.stop] = True
 
+    def run(chunks: list[range]) -> Finished:
+        if client is None:
+            return run_here(runner, seed, chunks, batch, threads)
+        return run_on_cluster(client, runner, seed, chunks, batch_size)
+
     store = None if checkpoint is None else Checkpoint(checkpoint, manifest)
-    for position, (chunk, part) in enumerate(store.finished() if store else ()):
-        if store and (
-            not set(arrays) <= set(part) or (position == 0 and not _reproduces(runner, seed, batch, chunk, part))
-        ):
-            raise store.mismatch("analysis")
-        keep(chunk, part)
+    has_plain_arrays = any(description["type"] == "array" for description in runner.descriptions.values())
+    program = runner.program if store and has_plain_arrays else ""
+    if store:
+        _resume(store, set(arrays), program, run, keep)
 
     per_chunk = min(_ROWS_PER_CHUNK / design.participants, replicates / (4 * threads))
-    chunks = _chunks(done, batch * math.ceil(per_chunk / batch))
-    if client is None:
-        finished = run_here(runner, seed, chunks, batch, threads)
-    else:
-        finished = run_on_cluster(client, runner, seed, chunks, batch_size)
+    finished = run(_chunks(done, batch * math.ceil(per_chunk / batch)))
     delay, hidden = 0 if progress else 2, progress is not None and not progress
     bar = tqdm(total=replicates, initial=int(done.sum()), unit=" trials", delay=delay, disable=hidden, mininterval=0.5)
     with bar, contextlib.closing(finished):
         for chunk, part in finished:
             if store:
-                store.add(chunk, part)
+                store.add(chunk, part, program)
             keep(chunk, part)
             bar.update(len(chunk))
 
@@ -106,11 +106,31 @@ def simulate(
     return study
 
 
-def _reproduces(runner: Runner, seed: int, batch: int, chunk: range, stored: Arrays) -> bool:
-    """An analysis is known by its results, not its code, so a checkpoint outlives edits that change none."""
-    numbers = np.array(chunk[:_REPLICATES_RECHECKED])
-    fresh = runner.run(seed, numbers, batch, jax.local_devices()[0])
-    return same_numbers({name: array[: len(numbers)] for name, array in stored.items()}, fresh)
+def _resume(
+    store: Checkpoint,
+    names: set[str],
+    program: str,
+    run: Callable[[list[range]], Finished],
+    keep: Callable[[range, Arrays], None],
+) -> None:
+    """`keep` the stored replicates, or refuse them if this analysis does not give the same.
+
+    An analysis is known by its results, not its code, so a checkpoint outlives edits that change none. A few
+    estimates settle that, but a few yes-or-no results may agree by chance. So with a `program` digest, whatever
+    another program wrote is checked in full.
+    """
+    doubted: dict[range, Arrays] = {}
+    for position, (chunk, part, writer) in enumerate(store.finished()):
+        if not names <= set(part):
+            raise store.mismatch("analysis")
+        if program and writer != program:
+            doubted[chunk] = part
+        elif position == 0:
+            doubted[chunk[:_REPLICATES_RECHECKED]] = {name: x[:_REPLICATES_RECHECKED] for name, x in part.items()}
+        keep(chunk, part)
+    with contextlib.closing(run(list(doubted))) as again:
+        if not all(same_numbers(doubted[chunk], fresh) for chunk, fresh in again):
+            raise store.mismatch("analysis")
 
 
 def _chunks(done: np.ndarray, size: int) -> list[range]:

@@ -73,24 +73,26 @@ class Checkpoint:
             f"The checkpoint in {self.folder} is from another {what}. Give a new folder; this one is unchanged."
         )
 
-    def finished(self) -> Iterator[tuple[range, Arrays]]:
-        """The stored ranges in order. A damaged one is left to be run again."""
+    def finished(self) -> Iterator[tuple[range, Arrays, str]]:
+        """The stored ranges in order, with any digest of their program. A damaged one is left to be run again."""
         for path in sorted(self.folder.iterdir()):
             if not (match := _CHUNK.fullmatch(path.name)):
                 continue
             chunk = range(int(match[1]), int(match[2]))
             try:
                 arrays = _read_arrays(path)
+                program = str(arrays.pop("program", ""))
                 whole = bool(arrays) and all(len(array) == len(chunk) for array in arrays.values())
             except DAMAGED:
                 whole = False
             if whole:
-                yield chunk, arrays
+                yield chunk, arrays, program
             else:
                 warn(f"{path} is damaged, so its replicates are run again.")
 
-    def add(self, chunk: range, arrays: Arrays) -> None:
-        _write_arrays(self.folder / f"replicates-{chunk.start:08d}-{chunk.stop:08d}.npz", arrays)
+    def add(self, chunk: range, arrays: Arrays, program: str) -> None:
+        path = self.folder / f"replicates-{chunk.start:08d}-{chunk.stop:08d}.npz"
+        _write_arrays(path, {**arrays, "program": np.array(program)})
 
 
 def _checked_manifest(data: bytes, kind: str, path: PathLike) -> dict[str, Any]:

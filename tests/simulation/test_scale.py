@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxplat as jp
+from jaxplat.simulation import runner
 from tests.designs_for_tests import small
 
 pytestmark = pytest.mark.xdist_group("scale")
@@ -126,6 +127,26 @@ def test_a_checkpoint_refuses_another_study(tmp_path):
         with pytest.raises(jp.InputError, match=f"from another {what}"):
             simulate(16, checkpoint=tmp_path, **change)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_a_checkpoint_tells_apart_yes_or_no_results_that_seldom_differ(tmp_path, monkeypatch):
+    def below(limit):
+        return lambda trial: trial.time[0] < np.array([limit])
+
+    times = np.array([small().sample(7, i).time[0] for i in range(COUNT)])
+    late = times[100 + times[100:].argmin()]
+    first = simulate(function=below(late - 1e-9), checkpoint=tmp_path)
+    with pytest.raises(jp.InputError, match="from another analysis"):
+        simulate(function=below(late + 1e-9), checkpoint=tmp_path)
+    # Another program that gives the same results is accepted.
+    np.testing.assert_array_equal(simulate(function=below(late - 2e-9), checkpoint=tmp_path)["result"], first["result"])
+
+    # The same program, traced afresh, recomputes only a few.
+    runner._runners.clear()
+    recomputed, run = [], runner.Runner.run
+    monkeypatch.setattr(runner.Runner, "run", lambda *args: (recomputed.extend(args[2]), run(*args))[1])
+    simulate(function=below(late - 1e-9), checkpoint=tmp_path)
+    assert recomputed == list(range(32))
 
 
 def test_a_file_that_is_no_study_is_refused(study, tmp_path):
