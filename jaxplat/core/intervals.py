@@ -30,6 +30,11 @@ class Intervals:
         self.log = (scale or estimate.scale) == "log"
         # Efficacy is 1 - RR, so its log scale is that of the relative risk.
         self.mirrored = self.log and estimate.kind == "efficacy"
+        if self.log and not self.mirrored and estimate.null is not None and estimate.null <= 0:
+            raise InputError(
+                f"The {estimate.name} has no log scale: no interval there could reach {estimate.null:g}, its value "
+                'for no effect. Leave scale out, or use "linear".'
+            )
         self.counts = None if estimate.counts is None else np.asarray(estimate.counts)
         if interval == "mover" and self.counts is None:
             raise InputError(NEEDS_COUNTS)

@@ -49,6 +49,12 @@ def test_influence_follows_selection_contrast_and_transform(frame):
     assert len(rr.pairwise("difference").value) == 6
 
 
+@pytest.mark.parametrize("theta", ["difference", "log-ratio", lambda a, b: a**2 - b**2])
+def test_a_contrast_that_is_zero_for_equal_arms_has_no_log_scale(theta):
+    with pytest.raises(jp.InputError, match="has no log scale"):
+        RR.contrast(theta, "C").to_frame(scale="log")
+
+
 def test_efficacy_mirrors_the_relative_risk():
     table, efficacy = RR.to_frame(), RR.efficacy().to_frame()
     np.testing.assert_allclose(efficacy[["estimate", "lower", "upper"]], 1 - table[["estimate", "upper", "lower"]])
