@@ -9,13 +9,17 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-# The wheel with the newest pandas, which lifelines keeps out of .venv: its demo, and the tests that read files.
+# The wheel as users get it: with the newest pandas, which lifelines keeps out of .venv, and XLA's own settings.
+WHEEL_TESTS := tests/io tests/trials/test_from_dates.py tests/trials/test_values.py tests/core/test_logarithm.py \
+	tests/simulation/test_simulate.py::test_a_replicate_analyzed_as_real_data_gives_the_same_numbers \
+	tests/simulation/test_simulate.py::test_expected_agrees_with_simulation
+
 test-wheel:
 	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	$(PYTHON) -m venv "$$folder"; \
 	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" hypothesis pytest; \
 	cp -r tests "$$folder"; cd "$$folder"; XDG_CACHE_HOME="$$folder" bin/jaxplat demo > /dev/null; \
-	bin/python -m pytest -q --import-mode=importlib tests/io tests/trials/test_from_dates.py tests/trials/test_values.py
+	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib $(WHEEL_TESTS)
 
 check: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -2,13 +2,18 @@ import os
 from pathlib import Path
 
 import hypothesis
+import jaxlib
 import matplotlib
 import pytest
 
 from tests.trials_for_tests import platform
 
 # The tests compile hundreds of small programs and run each briefly, so compiling quickly matters most.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# XLA aborts on a flag that it does not know, so the second is kept to the releases that are known to have it.
+QUICK = "--xla_backend_optimization_level=0"
+if jaxlib.__version__.startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 matplotlib.use("agg")
 hypothesis.settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
