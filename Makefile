@@ -17,7 +17,7 @@ WHEEL_TESTS := tests/io tests/trials/test_from_dates.py tests/trials/test_values
 test-wheel:
 	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	$(PYTHON) -m venv "$$folder"; \
-	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" hypothesis pytest; \
+	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" hypothesis pytest pytest-xdist; \
 	cp -r tests "$$folder"; cd "$$folder"; XDG_CACHE_HOME="$$folder" bin/jaxplat demo > /dev/null; \
 	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib $(WHEEL_TESTS)
 
