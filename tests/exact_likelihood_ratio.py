@@ -109,3 +109,5 @@ if __name__ == "__main__":
             f"{np.nanmax(error):.1e}; {(truth < 1e-12).sum()} inside the null, g >= 0 binds in {int(binds.sum())}"
         )
         assert np.nanmax(error) < 1e-6
+        # Only the one problem at a square root's cusp may fail to converge.
+        assert np.isnan(error).sum() <= (1 if kind == "curved" else 0)
