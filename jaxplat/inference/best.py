@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.arrays import Array, float64, is_traced, namespace, normal_tail, pytree, to_host
+from ..core.arrays import Array, float64, is_traced, namespace, normal_quantile, normal_tail, pytree, to_host
 from ..core.contrasts import BUILT_IN
 from ..core.errors import InputError, between, one_of
 from ..core.estimate import Estimate
@@ -19,6 +20,8 @@ from .results import HypothesisTest
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+_HALVINGS = 12
+
 
 @pytree("rows", "name", "alpha", host_only=("remarks", "tested"))
 class BestArmTest(HypothesisTest):
@@ -27,6 +30,22 @@ class BestArmTest(HypothesisTest):
     marginal_z: Float[Array, "row rival"] = None
     marginal_correlation: Float[Array, "row rival rival"] = None
     tested: Estimate | None = None
+
+    def some_pass(self, critical: Float[Array, " row"], means: Array) -> Float[Array, " row"]:
+        """The chance that some rival's z passes `critical`, which rules the arm out, given the means of those z."""
+        limits = np.where(np.isnan(self.marginal_z), np.inf, critical[:, None] - means)
+        return 1 - to_host(all_below(limits, self.marginal_correlation))
+
+    @functools.cached_property
+    def critical(self) -> Float[Array, " row"]:
+        """The max-t critical value, by bisection between that for one rival and Bonferroni's."""
+        rows, rivals = self.marginal_z.shape
+        low, high = (np.full(rows, normal_quantile(1 - self.alpha / n)) for n in (1, rivals))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            too_low = self.some_pass(middle, 0.0) > self.alpha
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return high
 
 
 @float64

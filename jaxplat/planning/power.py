@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
-_HALVINGS = 12
 _ROUGH_REACH = 0.35  # the critical value times the candidate's relative standard error
 
 
@@ -62,7 +61,7 @@ def power_of(test: Any, scale: float = 1.0) -> Float[Array, " row"]:
     from scipy import stats
 
     if isinstance(test, BestArmTest):
-        return _chance_of_ruling_out(test, scale)
+        return np.where(np.isnan(test.statistic), np.nan, test.some_pass(test.critical, test.marginal_z * scale**0.5))
     if not isinstance(test, NoninferiorityTest):
         freedom = test.extras["df"]
         return stats.ncx2.sf(stats.chi2.isf(test.alpha, freedom), freedom, scale * test.statistic)
@@ -72,22 +71,6 @@ def power_of(test: Any, scale: float = 1.0) -> Float[Array, " row"]:
     correlation = xp.where(np.eye(excess.shape[1], dtype=bool), 1.0, xp.nan_to_num(test.marginal_correlation))
     power = to_host(all_below(excess, correlation.repeat(len(excess) // len(correlation), axis=0)))
     return xp.minimum(power, normal_tail(-excess.min(axis=1)))
-
-
-def _chance_of_ruling_out(test: BestArmTest, scale: float) -> Float[Array, " row"]:
-    """An arm is ruled out when some rival's z passes the max-t critical value, found here by bisection."""
-
-    def some_pass(critical: np.ndarray, means: Array) -> np.ndarray:
-        limits = np.where(np.isnan(test.marginal_z), np.inf, critical[:, None] - means)
-        return 1 - to_host(all_below(limits, test.marginal_correlation))
-
-    # From the value for one rival to Bonferroni's.
-    low, high = (np.full(len(test.rows), normal_quantile(1 - test.alpha / n)) for n in (1, test.marginal_z.shape[1]))
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        too_low = some_pass(middle, 0.0) > test.alpha
-        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-    return np.where(np.isnan(test.statistic), np.nan, some_pass(high, test.marginal_z * scale**0.5))
 
 
 def rough_power_notes(test: Any, power: Float[Array, " row"]) -> list[Note]:
