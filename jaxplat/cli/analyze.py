@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from .. import plots
-from ..core.dates import ORDERS
-from ..core.errors import InputError, listing
-from ..core.estimate import Estimate
-from ..core.labels import as_typed
+from ..base.errors import InputError, listing
+from ..base.labels import as_typed
+from ..estimands.risks import adjusted_risk, event_counts, relative_risk
+from ..estimates.estimate import Estimate
 from ..inference.bootstrap import bootstrap
-from ..inference.noninferiority_result import NoninferiorityTest
+from ..inference.noninferiority.result import NoninferiorityTest
 from ..io.trial_file import read_trial
-from ..trials.estimands import adjusted_risk, event_counts, relative_risk
+from ..trials.dates import ORDERS
 from ..trials.trial import Trial, enrollment_table
 from .options import Analysis, add_analysis_options
 from .output import Findings, Section, check_outputs, checksum, emit, write_report

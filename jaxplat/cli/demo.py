@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..base.errors import InputError
 from ..design.design import Design
 from .analyze import findings_of
 from .options import Analysis, add_analysis_options

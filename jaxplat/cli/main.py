@@ -11,11 +11,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..core.display import printable
-from ..core.errors import AnalysisWarning, InputError
-from ..core.version import __version__
+from ..base.cache import compilation_cache
+from ..base.display import printable
+from ..base.errors import AnalysisWarning, InputError
+from ..base.version import __version__
 from . import analyze, demo, plan, simulate, studies
-from .cache import compilation_cache
 
 
 def parser() -> argparse.ArgumentParser:

@@ -7,17 +7,17 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..core.contrasts import BUILT_IN
-from ..core.errors import InputError, between
-from ..core.estimate import Estimate
-from ..core.intervals import INTERVALS
-from ..core.labels import as_typed, position
-from ..functionals.survival import CURVES
-from ..inference.best import best_arms
+from ..base.errors import InputError, between
+from ..base.labels import as_typed, position
+from ..estimands import risks as estimands
+from ..estimates.contrasts import BUILT_IN
+from ..estimates.estimate import Estimate
+from ..estimates.intervals import INTERVALS
 from ..inference.constancy import constancy_test
-from ..inference.noninferiority import METHODS, noninferiority
+from ..inference.noninferiority.decision import METHODS, noninferiority
+from ..inference.ranking import best_arms
+from ..measures.curves import CURVES
 from ..report import methods
-from ..trials import estimands
 from ..trials.trial import Trial
 
 ESTIMANDS: dict[str, Callable[..., Estimate]] = {

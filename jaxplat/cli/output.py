@@ -19,10 +19,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.display import printable, text_table
-from ..core.errors import AnalysisWarning, InputError
-from ..core.files import write_text
-from ..core.version import __version__
+from ..base.display import printable, text_table
+from ..base.errors import AnalysisWarning, InputError
+from ..base.files import write_text
+from ..base.version import __version__
 from ..report.export import csv_text, json_text
 from ..report.page import Page
 

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.errors import InputError, one_of, whole
-from ..core.estimate import Estimate
-from ..core.files import write_bytes
+from ..base import limits
+from ..base.errors import InputError, one_of, whole
+from ..base.files import write_bytes
 from ..design.design import Design
+from ..estimands.risks import event_counts
+from ..estimates.estimate import Estimate
 from ..planning.allocation import OBJECTIVES, optimize_allocation
 from ..planning.expected import Plan, expected
 from ..planning.sample_size import sample_size
 from ..report.export import image_bytes
 from ..report.study_plots import power_plot
 from ..simulation.simulate import simulate
-from ..trials.estimands import event_counts
 from .options import Analysis
 from .output import Findings, Section, check_outputs, collected_warnings, emit
 from .simulate import add_design_options, design_of, enrollment_section, summary_sections

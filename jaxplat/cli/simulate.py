@@ -12,9 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.errors import InputError
-from ..core.estimate import Estimate
+from ..base.errors import InputError
 from ..design.design import Design
+from ..estimates.estimate import Estimate
 from ..report import methods
 from ..simulation.simulate import simulate
 from ..simulation.study import Study

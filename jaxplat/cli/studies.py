@@ -11,8 +11,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
-from ..core.files import write_bytes, write_text
+from ..base.errors import InputError
+from ..base.files import write_bytes, write_text
 from ..report.exhibits import Exhibits
 from ..report.export import csv_text, image_bytes
 from .output import Findings, Section, check_outputs, emit

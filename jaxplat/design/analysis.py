@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from ..core.errors import InputError, muted, unknown
-from ..core.estimate import Estimate
-from ..inference.noninferiority_result import NoninferiorityTest
-from ..inference.results import HypothesisTest
+from ..base.errors import InputError, muted, unknown
+from ..estimates.estimate import Estimate
+from ..inference.hypothesis import HypothesisTest
+from ..inference.noninferiority.result import NoninferiorityTest
 from ..trials.trial import Trial
 from .design import Design
 from .population import population

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, static_numbers
-from ..core.display import Displayed
-from ..core.errors import InputError, between, warn, whole
-from ..core.files import PathLike, decoded, read_bytes, write_text
+from ..base.arrays import Array, static_numbers
+from ..base.display import Displayed
+from ..base.errors import InputError, between, warn, whole
+from ..base.files import PathLike, decoded, read_bytes, write_text
 from ..trials.trial import Trial, enrollment_table
-from .fields import KEYS, normalized, sizes_in
+from .draw import EventTimes, draw_on_host
 from .model import Model, model_of
 from .population import expected_cut, population
-from .sampling import EventTimes, draw_on_host
+from .spec import KEYS, normalized, sizes_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.arrays import Array, namespace
-from ..core.measure import Schema
+from ..base.arrays import Array, namespace
+from ..measures.measure import Schema
 from ..trials.cells import Cells
 from ..trials.trial import Protocol
-from .fields import sizes_in
+from .spec import sizes_in
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int

@@ -14,8 +14,8 @@ import math
 import numpy as np
 
 from ..trials.trial import Trial
+from .draw import EventTimes, draw_on_host
 from .model import Model
-from .sampling import EventTimes, draw_on_host
 
 LARGE_SAMPLE = 2_000_000
 SAMPLED_NOTE = (

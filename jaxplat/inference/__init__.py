@@ -1,1 +1,1 @@
-"""Tests, simultaneous inference and the bootstrap."""
+"""Tests, ranking and the bootstrap."""

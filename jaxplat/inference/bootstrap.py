@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import Array, float64, is_traced, namespace, to_host
-from ..core.differentiation import flatten_output
-from ..core.errors import InputError, muted, whole
-from ..core.estimate import Estimate, finished
-from ..core.estimation import estimate
-from ..core.flags import Flag, Note
-from ..core.measure import Measure, with_time_order
+from ..base import limits
+from ..base.arrays import Array, float64, is_traced, namespace, to_host
+from ..base.errors import InputError, muted, whole
+from ..estimates.differentiation import flatten_output
+from ..estimates.estimate import Estimate, finished
+from ..estimates.estimation import estimate
+from ..estimates.flags import Flag, Note
+from ..measures.measure import Measure, with_time_order
 from ..trials.trial import Trial
 
 _WEIGHTS_AT_ONCE = 500_000

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, chi_squared_tail, float64, is_traced, namespace
-from ..core.errors import InputError, between, listing, warn
-from ..core.estimate import Estimate
-from ..core.flags import Flag, Note, flags_where, inherit, inherit_notes
-from ..core.labels import Rows
-from ..trials.compare import Adjust
-from ..trials.estimands import relative_risk
+from ..base.arrays import Array, chi_squared_tail, float64, is_traced, namespace
+from ..base.errors import InputError, between, listing, warn
+from ..base.labels import Rows
+from ..engine.compare import Adjust
+from ..estimands.risks import relative_risk
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Flag, Note, flags_where, inherit, inherit_notes
 from ..trials.trial import Trial
-from .results import HypothesisTest
+from .hypothesis import HypothesisTest
 
 
 @float64

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import float64, is_traced, static_numbers
-from ..core.contrasts import Contrast, Theta, as_contrast, on_the_host
-from ..core.display import Displayed
-from ..core.errors import InputError
+from ..base.arrays import float64, is_traced, static_numbers
+from ..base.display import Displayed
+from ..base.errors import InputError
+from ..estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
 
 DEFAULT_GRID = np.union1d(np.geomspace(0.02, 5, 40), [1.0])
 _MOST_POINTS = 1000

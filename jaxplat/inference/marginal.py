@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..core import few_events
-from ..core.arrays import Array, namespace
-from ..core.contrasts import Contrast
-from ..core.estimate import Estimate
+from ..base.arrays import Array, namespace
+from ..estimates import few_events
+from ..estimates.contrasts import Contrast
+from ..estimates.estimate import Estimate
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.errors import InputError
+from ..base import limits
+from ..base.errors import InputError
 from .header import Table, Wanted
 from .optional import require
 

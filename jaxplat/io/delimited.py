@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.errors import InputError
-from ..core.files import decoded
-from ..core.labels import factorize_objects
+from ..base import limits
+from ..base.errors import InputError
+from ..base.files import decoded
+from ..base.labels import factorize_objects
 from .header import SEARCHED_ROWS, Table, Wanted, footer_note, header_row, is_blank
 from .values import decimal_marks
 

@@ -10,9 +10,9 @@ import lzma
 from collections.abc import Callable
 from typing import Any
 
-from ..core import limits
-from ..core.errors import InputError
-from ..core.files import PathLike, read_bytes
+from ..base import limits
+from ..base.errors import InputError
+from ..base.files import PathLike, read_bytes
 from .data_sets import read_parquet, read_rds, read_with_readstat
 from .delimited import read_delimited
 from .header import Table, Wanted

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.errors import InputError, listing, shown, unknown
+from ..base.errors import InputError, listing, shown, unknown
 
 SEARCHED_ROWS = 200
 MOST_COLUMNS = 20_000

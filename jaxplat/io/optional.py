@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from ..core.errors import InputError
+from ..base.errors import InputError
 
 
 def require(module: str, what: str) -> Any:

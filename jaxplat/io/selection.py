@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.columns import refuse
-from ..core.errors import InputError, listing, shown, unknown
-from ..core.labels import as_list, encode, folded
+from ..base.columns import refuse
+from ..base.errors import InputError, listing, shown, unknown
+from ..base.labels import as_list, encode, folded
 
 ADAM_ARMS = ("TRTP", "TRT01P")
 ADAM_CHECKS = ("USUBJID", "PARAMCD", "AVALU")

@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.errors import InputError, one_of, unknown, warn
-from ..core.files import PathLike
-from ..core.labels import as_list, as_typed, encode, folded
+from ..base.errors import InputError, one_of, unknown, warn
+from ..base.files import PathLike
+from ..base.labels import as_list, as_typed, encode, folded
 from ..trials.trial import Trial
 from .data_sets import with_labels
 from .formats import read_table

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.columns import refuse
-from ..core.errors import InputError, listing, shown
-from ..core.labels import Label, folded, natural_key, plain, renumbered
+from ..base.columns import refuse
+from ..base.errors import InputError, listing, shown
+from ..base.labels import Label, folded, natural_key, plain, renumbered
 
 # How R, SAS, Stata, databases and spreadsheets write a missing value.
 MISSING = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", ".", "none", "-", "?"})

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..core import limits
-from ..core.errors import InputError, listing, shown, unknown
+from ..base import limits
+from ..base.errors import InputError, listing, shown, unknown
 from .header import SEARCHED_ROWS, Table, Wanted, footer_note, header_row, is_blank
 from .optional import require
 

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import Array, float64
-from ..core.compilation import keyed
-from ..core.errors import InputError, listing, muted, one_of, warn
-from ..core.estimate import Estimate
-from ..core.flags import Flag, has
+from ..base.arrays import Array, float64
+from ..base.compilation import keyed
+from ..base.errors import InputError, listing, muted, one_of, warn
 from ..design.analysis import Analysis, at_population, chosen_name, named_results
 from ..design.design import Design
-from ..inference.noninferiority_result import NoninferiorityTest
-from ..trials.estimands import relative_risk
+from ..estimands.risks import relative_risk
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Flag, has
+from ..inference.noninferiority.result import NoninferiorityTest
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
 from .expected import expected, first_look

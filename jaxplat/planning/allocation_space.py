@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import Array
-from ..core.errors import InputError, whole
-from ..core.labels import position
+from ..base import limits
+from ..base.arrays import Array
+from ..base.errors import InputError, whole
+from ..base.labels import position
 from ..design.design import Design
 
 if TYPE_CHECKING:

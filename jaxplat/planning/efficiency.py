@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.arrays import float64
-from ..core.contrasts import Theta
-from ..core.display import Displayed
-from ..core.errors import warn, whole
-from ..core.estimate import Estimate
-from ..core.labels import Label
+from ..base.arrays import float64
+from ..base.display import Displayed
+from ..base.errors import warn, whole
+from ..base.labels import Label
 from ..design.analysis import ONLY_RESULT, at_population
 from ..design.design import Design
-from ..trials.compare import Adjust
-from ..trials.estimands import relative_risk
+from ..engine.compare import Adjust
+from ..estimands.risks import relative_risk
+from ..estimates.contrasts import Theta
+from ..estimates.estimate import Estimate
 from ..trials.trial import Trial
 from .expected import STEPS, first_look
 

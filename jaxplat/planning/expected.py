@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import float64, segment_sum
-from ..core.errors import InputError, listing, warn
-from ..core.estimate import Estimate
-from ..core.flags import Note
+from ..base.arrays import float64, segment_sum
+from ..base.errors import InputError, listing, warn
 from ..design.analysis import TESTS, Analysis, at_population, chosen_name, times_in
 from ..design.design import Design, require_design
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Note
 from ..trials.trial import Trial
 from .power import Power, in_null, power_of, rough_power_notes
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, namespace, normal_quantile, normal_tail, pytree, to_host
-from ..core.display import Displayed
-from ..core.estimate import note_texts
-from ..core.flags import Note
-from ..core.labels import Rows
-from ..inference.best import BestArmTest
-from ..inference.noninferiority_result import NoninferiorityTest
-from ..inference.normal_probability import all_below
+from ..base.arrays import Array, namespace, normal_quantile, normal_tail, pytree, to_host
+from ..base.display import Displayed
+from ..base.labels import Rows
+from ..estimates.estimate import note_texts
+from ..estimates.flags import Note
+from ..estimates.normal import all_below
+from ..inference.noninferiority.result import NoninferiorityTest
+from ..inference.ranking import BestArmTest
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int

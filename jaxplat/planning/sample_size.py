@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import float64
-from ..core.display import Displayed
-from ..core.errors import InputError, between, listing, muted, warn
-from ..core.estimate import Estimate
+from ..base.arrays import float64
+from ..base.display import Displayed
+from ..base.errors import InputError, between, listing, muted, warn
 from ..design.analysis import TESTS, Analysis, at_population, chosen_name
 from ..design.design import Design
+from ..estimates.estimate import Estimate
 from .expected import STEPS, Plan, expected, first_look
 from .power import in_null, power_of
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.display import printable
+from ..base import limits
+from ..base.display import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.contrasts import Theta
-from ..core.errors import InputError
-from ..core.estimate import Estimate
+from ..base import limits
+from ..base.errors import InputError
+from ..estimates.contrasts import Theta
+from ..estimates.estimate import Estimate
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
 

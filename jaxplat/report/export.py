@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.labels import plain
+from ..base.labels import plain
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..inference.noninferiority_result import NoninferiorityTest
+from ..base.errors import InputError
+from ..inference.noninferiority.result import NoninferiorityTest
 from . import canvas
 from .canvas import INK, MUTED
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..core.estimate import Estimate
 from ..design.design import Design
-from ..inference.noninferiority import threshold_is_on_log_scale
-from ..inference.noninferiority_result import NoninferiorityTest
+from ..estimates.estimate import Estimate
+from ..inference.noninferiority.decision import threshold_is_on_log_scale
+from ..inference.noninferiority.result import NoninferiorityTest
 from ..trials.trial import Trial
 
 PAPER = 'Huang and Luedtke, "Improved Efficiency for Cross-Arm Comparisons via Platform Designs"'

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.display import html_table, printable
-from ..core.errors import InputError, muted
+from ..base.display import html_table, printable
+from ..base.errors import InputError, muted
 from .export import image_bytes
 
 _STYLE = """

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from ..core.estimate import Estimate
+from ..base.errors import InputError
+from ..estimates.estimate import Estimate
 from . import canvas
 from .canvas import INK, MUTED
 

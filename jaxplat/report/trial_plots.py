@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import static_numbers
-from ..core.errors import InputError, muted
-from ..core.labels import as_list, position
+from ..base import limits
+from ..base.arrays import static_numbers
+from ..base.errors import InputError, muted
+from ..base.labels import as_list, position
 from ..design.design import Design
-from ..trials.compare import Adjust
-from ..trials.estimands import adjusted_risk
+from ..engine.compare import Adjust
+from ..estimands.risks import adjusted_risk
 from ..trials.trial import Trial
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED

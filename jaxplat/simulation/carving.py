@@ -13,11 +13,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.arrays import Array, float64
-from ..core.compilation import Keyed, keyed
-from ..core.display import Displayed
-from ..core.errors import InputError, between, muted, shown, warn, whole
+from ..base import limits
+from ..base.arrays import Array, float64
+from ..base.compilation import Keyed, keyed
+from ..base.display import Displayed
+from ..base.errors import InputError, between, muted, shown, warn, whole
 from ..trials.trial import Trial
 
 if TYPE_CHECKING:

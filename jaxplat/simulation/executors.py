@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.errors import InputError
+from ..base.errors import InputError
 from ..design.analysis import Analysis
 from ..design.design import Design
 from .records import Arrays

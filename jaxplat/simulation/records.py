@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.estimate import Estimate
-from ..core.labels import Rows
-from ..inference.noninferiority_result import NoninferiorityTest
-from ..inference.results import HypothesisTest
+from ..base.arrays import Array
+from ..base.labels import Rows
+from ..estimates.estimate import Estimate
+from ..inference.hypothesis import HypothesisTest
+from ..inference.noninferiority.result import NoninferiorityTest
 
 Arrays: TypeAlias = dict[str, Array]  # "<result's position>/<field>", and "participants"
 Descriptions: TypeAlias = dict[str, dict[str, Any]]

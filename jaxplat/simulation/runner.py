@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.compilation import keyed
-from ..core.errors import InputError, muted
-from ..core.estimate import Estimate
+from ..base.arrays import Array
+from ..base.compilation import keyed
+from ..base.errors import InputError, muted
 from ..design.analysis import Analysis, at_population, named_results, times_in
 from ..design.design import Design
+from ..design.draw import draw
 from ..design.population import population
-from ..design.sampling import draw
-from ..trials.atoms import Sizing
+from ..engine.compress import Sizing
+from ..estimates.estimate import Estimate
 from .footprint import Footprint
 from .records import Arrays, Descriptions, record
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core import limits
-from ..core.errors import warn, whole
-from ..core.files import PathLike
+from ..base import limits
+from ..base.errors import warn, whole
+from ..base.files import PathLike
 from ..design.analysis import Analysis
 from ..design.design import LARGEST_SEED, Design, require_design
 from .executors import Finished, cores, run_here, run_on_cluster

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.errors import InputError, warn
-from ..core.files import PathLike, read_bytes, write_text, written_atomically
+from ..base import limits
+from ..base.errors import InputError, warn
+from ..base.files import PathLike, read_bytes, write_text, written_atomically
 from .records import Arrays
 
 FORMAT = 1

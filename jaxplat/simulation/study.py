@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.display import Displayed
-from ..core.errors import InputError
-from ..core.estimate import Estimate
-from ..core.files import PathLike
-from ..core.flags import MEANING, Flag, has_unexplained
-from ..core.labels import Rows
+from ..base.display import Displayed
+from ..base.errors import InputError
+from ..base.files import PathLike
+from ..base.labels import Rows
 from ..design.analysis import TESTS, chosen_name
 from ..design.design import Design
 from ..design.population import SAMPLED_NOTE
-from . import storage, summaries
+from ..estimates import summaries
+from ..estimates.estimate import Estimate
+from ..estimates.flags import MEANING, Flag, has_unexplained
+from . import storage
 from .records import Arrays, rebuild
 
 if TYPE_CHECKING:

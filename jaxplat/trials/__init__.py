@@ -1,1 +1,1 @@
-"""Trials, concurrent controls, the packed layout, and comparisons of arms with control."""
+"""A trial: its rows, its protocol, and how a table becomes one."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, namespace
-from ..core.errors import InputError, shown, unknown
-from ..core.labels import Label, as_list
-from ..core.measure import Schema
+from ..base.arrays import Array, namespace
+from ..base.errors import InputError, shown, unknown
+from ..base.labels import Label, as_list
+from ..measures.measure import Schema
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.columns import refuse, require_columns
-from ..core.dates import Days, as_days, iso
-from ..core.errors import InputError, listing, shown
-from ..core.labels import Label, as_typed, encode
+from ..base import limits
+from ..base.columns import refuse, require_columns
+from ..base.errors import InputError, listing, shown
+from ..base.labels import Label, as_typed, encode
+from .dates import Days, as_days, iso
 
 _FORM = (
     "With entry=, open gives each arm's opening and closing dates: {arm: (opens, closes)}, {site: {arm: (opens, "

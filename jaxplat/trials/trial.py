@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, is_traced, namespace, pytree
-from ..core.columns import frequencies
-from ..core.display import Displayed
-from ..core.errors import InputError, listing, shown
-from ..core.estimate import require_concrete
-from ..core.labels import Label, as_list, position
-from ..core.measure import Measure, Schema
+from ..base.arrays import Array, is_traced, namespace, pytree
+from ..base.columns import frequencies
+from ..base.display import Displayed
+from ..base.errors import InputError, listing, shown
+from ..base.labels import Label, as_list, position
+from ..estimates.estimate import require_concrete
+from ..measures.measure import Measure, Schema
 from .cells import Cells, label_column
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
-    from .atoms import Sizing
+    from ..engine.compress import Sizing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Trial(Displayed):
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
         """
         from .from_dates import follow_up_between, windows_between
-        from .table import Roles, checked_trial
+        from .from_frame import Roles, checked_trial
 
         derived: dict[str, Any] = {}
         if start is not None or end is not None:

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplat as jp
-from jaxplat.core import limits
+from jaxplat.base import limits
 from jaxplat.io.values import as_numbers
 from tests.trials_for_tests import ROLES, as_trial, platform, quietly
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplat as jp
-from jaxplat.trials import kernel
-from jaxplat.trials.layout import layout_for
-from jaxplat.trials.traced_sorting import order_by_block_and_time, true_positions
+from jaxplat.engine import differentiate as kernel
+from jaxplat.engine.layout import layout_for
+from jaxplat.engine.sorting import order_by_block_and_time, true_positions
 from tests import closed_form
 from tests.trials_for_tests import as_trial, assert_same, binary, platform, quietly
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.core import limits
+from jaxplat.base import limits
 from tests.trials_for_tests import SCHEDULE, as_trial, assert_same, platform
 
 

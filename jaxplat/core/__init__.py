@@ -1,1 +1,0 @@
-"""Measures, differentiation and estimates. Nothing here knows of trials."""

@@ -1,0 +1,186 @@
+"""Thin data: the conditions as arrays of flags, and on the host as notes that name the place."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base.arrays import Array, namespace, normal_quantile, segment_sum
+from ..base.errors import listing, shown
+from ..base.labels import Rows
+from ..estimates.flags import Flag, Note, flags_where, general_notes, has
+from .census import Census
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Int
+
+_UNEVEN_LEVEL = 0.01
+_MOST_NOTES_PER_FLAG = 12
+_ARMS = "\0"  # stands for the arms in a sentence, so that arms with the same trouble share a note
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Diagnostics:
+    census: Census
+
+    @functools.cached_property
+    def flags(self) -> Int[Array, "level time arm"]:
+        census = self.census
+        grouping, times = census.grouping, census.times
+
+        def in_any_block(holds: Array) -> Array:
+            return segment_sum(holds.astype(float), grouping.level_of_block, len(grouping.levels)) > 0
+
+        empty = in_any_block(self._empty.any(axis=1)) | (census.participants == 0).any(axis=1)
+        at_all_times = {
+            Flag.EMPTY_CELL: empty,
+            Flag.WINDOW_WITHOUT_CONTROL: (census.per_level(self._without_control) > 0)
+            & (census.participants[:, 1] > 0),
+            Flag.UNEVEN_ALLOCATION: self._uneven,
+            Flag.LONE_PARTICIPANT: census.per_level(self._lone) > 0,
+        }
+        by_time = {
+            Flag.NO_ARM_EVENTS: (census.events[:, 0] == 0) & ~empty[..., None],
+            Flag.NO_CONTROL_EVENTS: (census.events[:, 1] == 0) & ~empty[..., None],
+        }
+        if census.protocol.population:
+            small = in_any_block(census.needed & (census.by_block.min(axis=1) < 5))
+            by_time[Flag.SMALL_SAMPLE] = small[..., None] | (census.events.min(axis=1) < 10)
+        if not census.protocol.binary:
+            by_time[Flag.SHORT_FOLLOW_UP] = census.per_level(census.pair_ends[..., None] < times) > 0
+            by_time[Flag.CARRIED_FORWARD] = in_any_block(census.block_ends.min(axis=1)[..., None] < times)
+        return flags_where(at_all_times)[:, None] | flags_where(by_time).swapaxes(1, 2)
+
+    @functools.cached_property
+    def _empty(self) -> Bool[Array, "block side arm"]:
+        return self.census.needed[:, None] & (self.census.by_block == 0)
+
+    @functools.cached_property
+    def _without_control(self) -> Bool[Array, "pair arm"]:
+        return (self.census.by_pair[:, 0] > 0) & (self.census.by_pair[:, 1] == 0)
+
+    @functools.cached_property
+    def _lone(self) -> Bool[Array, "pair arm"]:
+        census = self.census
+        lone = (census.enrolled == 1) & (census.enrolled.sum(axis=0) > 1) & (not census.protocol.stated)
+        return lone[census.pairs[2]] & (census.by_pair.sum(axis=1) > 0)
+
+    @functools.cached_property
+    def _uneven(self) -> Bool[Array, "level arm"]:
+        """A G-test of one arm-to-control ratio across the windows that the analysis pools."""
+        census, cells = self.census, self.census.protocol.cells
+        xp = namespace(census.by_pair)
+        _, level, window = census.pairs
+        apart = cells.window_name in census.grouping.adjusted
+        merged = cells.variable("window")[0][:: len(cells.strata)][window] if apart else 0 * window
+        pool = np.unique(level * len(cells.windows) + merged, return_inverse=True)[1]
+        observed = census.by_pair
+        pooled = segment_sum(observed, pool, int(pool.max()) + 1)[pool]
+        size, pool_size = observed.sum(axis=1, keepdims=True), pooled.sum(axis=1, keepdims=True)
+        ratio = xp.where(observed > 0, observed * pool_size, 1.0) / xp.where(observed > 0, size * pooled, 1.0)
+        statistic = census.per_level(2 * (observed * xp.log(ratio)).sum(axis=1))
+        occupied = (size[:, 0] > 0).astype(float)
+        windows_in_pool = segment_sum(occupied, pool, int(pool.max()) + 1)[pool]
+        freedom = xp.maximum(census.per_level(occupied * (1 - 1 / xp.maximum(windows_in_pool, 1))), 1)
+        # The Wilson-Hilferty quantile of chi-squared.
+        spread = 2 / (9 * freedom)
+        return statistic > freedom * (1 - spread + normal_quantile(1 - _UNEVEN_LEVEL) * xp.sqrt(spread)) ** 3
+
+    def notes(self, rows: Rows, level: np.ndarray, time: np.ndarray, arm: np.ndarray) -> list[Note]:
+        """Notes for a result whose rows have these levels, times and arms."""
+        flags = self.flags[level, time, arm]
+        notes: list[Note] = []
+        for flag in Flag(int(np.bitwise_or.reduce(flags))):
+            first = len(notes)
+            concerned: dict[tuple[int, int], list[int]] = {}
+            for i in np.flatnonzero(has(flags, flag)).tolist():
+                concerned.setdefault((level[i], arm[i]), []).append(i)
+            sentences: dict[str, tuple[dict[int, None], set[int]]] = {}
+            for (v, a), indices in concerned.items():
+                for sentence in self._sentences(flag, v, a, self.census.times[np.unique(time[indices])]):
+                    arms, members = sentences.setdefault(sentence, ({}, set()))
+                    arms[a] = None
+                    members.update(indices)
+            for sentence, (arms, members) in list(sentences.items())[:_MOST_NOTES_PER_FLAG]:
+                named = ("arm " if len(arms) == 1 else "arms ") + listing(
+                    [self.census.protocol.arms[a] for a in arms], 20
+                )
+                notes.append(Note(sentence.replace(_ARMS, named), frozenset(members)))
+            rest = sorted(set(range(len(rows))).difference(*(note.rows or () for note in notes[first:])))
+            notes += general_notes(np.where(np.isin(np.arange(len(rows)), rest), flags, 0), rows, flag)
+        return notes
+
+    def _sentences(self, flag: Flag, level: int, arm: int, times: np.ndarray) -> Iterator[str]:
+        census, grouping = self.census, self.census.grouping
+        cells = grouping.cells
+        in_level = "" if grouping.by is None else f" ({grouping.by} {shown(grouping.levels[level])})"
+        by_time = "" if census.protocol.binary else f" by time {times.max():g}"
+        own_pairs, own_blocks = census.pairs[1] == level, (grouping.level_of_block == level)[:, None]
+
+        def windows(holds: np.ndarray) -> list[str]:
+            name = "window" if cells.window_name == "window" else f"window {cells.window_name}"
+            return [f"{name} {shown(cells.windows[w])}" for w in census.pairs[2][own_pairs & holds]]
+
+        def places(holds: np.ndarray) -> Iterator[tuple[str, list[int]]]:
+            for side, who in enumerate((_ARMS, f"the concurrent controls of {_ARMS}")):
+                if blocks := np.flatnonzero((own_blocks & holds)[:, side]).tolist():
+                    yield who, blocks
+
+        def strata(blocks: list[int]) -> str:
+            more = f" and {len(blocks) - 3} more" if len(blocks) > 3 else ""
+            return "; ".join(grouping.describe(block).removeprefix("stratum ") for block in blocks[:3]) + more
+
+        if flag == Flag.EMPTY_CELL and census.participants[level, 0, arm] == 0:
+            yield f"There is nobody in {_ARMS}{in_level}, so the estimate is NaN."
+        elif flag == Flag.EMPTY_CELL and census.participants[level, 1, arm] == 0:
+            yield f"There is no concurrent control for {_ARMS}{in_level}, so the estimate is NaN."
+        elif flag == Flag.EMPTY_CELL:
+            for who, blocks in places(self._empty[:, :, arm]):
+                yield (
+                    f"Stratum {strata(blocks)} has nobody in {who}, though it occurs in those windows, so the adjusted "
+                    "estimate is NaN. Group the strata, merge windows or adjust for less."
+                )
+        elif flag == Flag.WINDOW_WITHOUT_CONTROL:
+            for window in windows(self._without_control[:, arm]):
+                yield (
+                    f"There is no control in {window}{in_level}, which has participants in {_ARMS}. They are compared "
+                    "with the controls of the arm's other windows."
+                )
+        elif flag == Flag.LONE_PARTICIPANT:
+            for window in windows(self._lone[:, arm]):
+                yield (
+                    f"A single participant of {_ARMS} is in {window}, which makes that window part of the comparison, "
+                    "with any controls that it has. Check that row, or state the schedule with open=."
+                )
+        elif flag == Flag.UNEVEN_ALLOCATION:
+            yield (
+                f"The ratio of {_ARMS} to control differs between windows by more than chance{in_level}. If risk "
+                "drifts over time this biases the estimate; adjust for the window by adding "
+                f"{shown(cells.window_name)} to adjust."
+            )
+        elif flag == Flag.SHORT_FOLLOW_UP:
+            ends = census.pair_ends[:, arm]
+            yield (
+                f"Follow-up of {_ARMS} ends before time {times.max():g} in "
+                f"{listing(windows(ends < times.max()), 5, quote=False)}{in_level}. The last time that all its windows "
+                f"reach is {ends[own_pairs].min():.4g}; later estimates lean on the other windows, and are biased if "
+                "risk drifts."
+            )
+        elif flag == Flag.CARRIED_FORWARD:
+            for who, blocks in places(census.block_ends[:, :, arm] < times.max()):
+                where = f" in stratum {strata(blocks)}" if grouping.adjusted else ""
+                yield (
+                    f"Nobody in {who}{where} is followed to time {times.max():g}, so that curve is carried forward "
+                    "from its last follow-up."
+                )
+        elif flag == Flag.NO_CONTROL_EVENTS:
+            yield f"The concurrent controls of {_ARMS}{in_level} have no events{by_time}, so a ratio to them is NaN."
+        elif flag == Flag.NO_ARM_EVENTS:
+            yield (
+                f"There are no events{by_time} in {_ARMS}{in_level}. A standard error cannot show that uncertainty, so "
+                "the relative risk of 0 gets a few-event (MOVER) interval; distrust Wald intervals of other estimands."
+            )

@@ -1,0 +1,84 @@
+"""A contrast of two relative risks, by name or as the user's function."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.arrays import Array, is_traced, namespace, to_host
+from ..base.compilation import Keyed, keyed
+from ..base.errors import InputError, unknown
+
+Theta: TypeAlias = str | Callable[[Array, Array], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Contrast:
+    """Theta(r1, r2), with what is known of it beforehand."""
+
+    function: Callable[[Array, Array], Array]
+    name: str
+    neutral: float | None  # Theta(r, r), where that is the same for every r
+    scale: str = "linear"  # the default scale of its intervals and tests
+    built_in: bool = False
+
+    def __call__(self, r1: Array, r2: Array) -> Array:
+        return self.differentiate(r1, r2)[0]
+
+    def differentiate(self, r1: Array, r2: Array) -> tuple[Array, Array, Array]:
+        """Theta and its two partial derivatives, element by element."""
+        xp = namespace(r1, r2)
+        r1, r2 = xp.broadcast_arrays(xp.asarray(r1, float), xp.asarray(r2, float))
+        with keyed(self.function, "The contrast") as theta:
+            value, slope1, slope2 = to_host(_differentiate(theta, r1.ravel(), r2.ravel()))
+        return value.reshape(r1.shape), slope1.reshape(r1.shape), slope2.reshape(r1.shape)
+
+
+BUILT_IN = {
+    contrast.name: contrast
+    for contrast in (
+        Contrast(lambda r1, r2: r1 - r2, "difference", 0.0, built_in=True),
+        Contrast(lambda r1, r2: r1 / r2, "ratio", 1.0, "log", built_in=True),
+        Contrast(lambda r1, r2: jnp.log(r1) - jnp.log(r2), "log-ratio", 0.0, built_in=True),
+    )
+}
+
+
+def as_contrast(theta: Theta) -> Contrast:
+    if isinstance(theta, str):
+        if theta not in BUILT_IN:
+            raise unknown("contrast", theta, BUILT_IN)
+        return BUILT_IN[theta]
+    name = getattr(theta, "__name__", "<lambda>")
+    contrast = Contrast(theta, "contrast" if name == "<lambda>" else name, None)
+    diagonal = np.geomspace(0.02, 20, 13)
+    tied = on_the_host(contrast, diagonal, diagonal)[0]
+    if is_traced(tied):
+        return contrast
+    tied = tied[np.isfinite(tied)]
+    constant = tied.size > 1 and np.ptp(tied) <= 1e-12 * max(1.0, abs(tied[0]))
+    return dataclasses.replace(contrast, neutral=round(float(tied[0]), 12) + 0.0) if constant else contrast
+
+
+def on_the_host(contrast: Contrast, r1: np.ndarray, r2: np.ndarray) -> tuple[Array, Array, Array]:
+    """Differentiate at fixed points now, even while an enclosing analysis is being traced."""
+    with jax.ensure_compile_time_eval():
+        return contrast.differentiate(r1, r2)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _differentiate(theta: Keyed, r1: Array, r2: Array) -> tuple[Array, Array, Array]:
+    def scalar(a: Array, b: Array) -> Array:
+        value = theta.function(a, b)
+        if value is None or jnp.shape(value) != ():
+            raise InputError("A contrast must return one number for two relative risks.")
+        return jnp.asarray(value, np.float64)
+
+    value, (slope1, slope2) = jax.vmap(jax.value_and_grad(scalar, (0, 1)))(r1, r2)
+    return value, slope1, slope2

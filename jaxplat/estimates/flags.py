@@ -1,0 +1,141 @@
+"""Diagnostics. Flags are bits in an array, so they survive tracing; notes are their prose."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ..base.arrays import Array, namespace
+from ..base.errors import listing
+from ..base.labels import Rows
+
+
+class Flag(enum.IntFlag):
+    """Why a row of a result needs caution. Saved studies hold these values, so they never change."""
+
+    UNDEFINED = 1 << 0
+    ZERO_STD_ERROR = 1 << 1
+    NOT_SMOOTH = 1 << 2
+    IGNORES_WEIGHTS = 1 << 3
+    EMPTY_CELL = 1 << 4
+    WINDOW_WITHOUT_CONTROL = 1 << 5
+    UNEVEN_ALLOCATION = 1 << 6
+    SHORT_FOLLOW_UP = 1 << 7
+    LONE_PARTICIPANT = 1 << 8
+    NO_CONTROL_EVENTS = 1 << 9
+    NO_ARM_EVENTS = 1 << 10
+    CARRIED_FORWARD = 1 << 11
+    FEW_CLUSTERS = 1 << 12
+    FEW_EVENTS = 1 << 13
+    SINGULAR = 1 << 14
+    NOT_CONVERGED = 1 << 15
+    TRUNCATED = 1 << 16
+    SMALL_SAMPLE = 1 << 17
+
+
+MEANING = {
+    Flag.UNDEFINED: (
+        "The value or its derivative is not finite, so NaN is reported. Look for an empty condition, a "
+        "division by zero, an equation with no root, or a time past the horizon"
+    ),
+    Flag.ZERO_STD_ERROR: (
+        "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, or the "
+        "function may move in steps, as a median or a hard threshold does"
+    ),
+    Flag.NOT_SMOOTH: (
+        "The derivative does not predict how the estimand moves when the weights change, so its standard error "
+        "is doubtful. A median or an estimated threshold does this; check it with jp.bootstrap"
+    ),
+    Flag.IGNORES_WEIGHTS: (
+        "The estimand goes around the weights: it changes when atoms of zero weight are added, so its standard "
+        "error would be wrong. Use P.mean, P.prob and P.given in place of jnp.mean, jnp.std, len and the like"
+    ),
+    Flag.EMPTY_CELL: "A stratum has nobody in the arm, or nobody among its concurrent controls",
+    Flag.WINDOW_WITHOUT_CONTROL: "A window has active participants and no control",
+    Flag.UNEVEN_ALLOCATION: "The ratio of arm to control differs between windows; adjust for the window",
+    Flag.SHORT_FOLLOW_UP: "Follow-up in one of the arm's windows ends before the time asked for",
+    Flag.LONE_PARTICIPANT: "A single participant brings a window's controls into the comparison",
+    Flag.NO_CONTROL_EVENTS: "The concurrent controls have no events",
+    Flag.NO_ARM_EVENTS: "The arm has no events",
+    Flag.CARRIED_FORWARD: "A curve is carried forward past the last follow-up in its cell",
+    Flag.FEW_CLUSTERS: "There are fewer than 30 clusters, so the standard error tends to be too small",
+    Flag.FEW_EVENTS: (
+        "A rejection rests on a Wald statistic with few events, which rejects too often; "
+        'confirm it with interval="mover"'
+    ),
+    Flag.SINGULAR: (
+        "The covariance is singular (an estimate has no variance, or repeats others), so the test, which needs "
+        "its inverse, is not done. Leave out the redundant arms, or use the intersection test"
+    ),
+    Flag.NOT_CONVERGED: "The optimizer did not converge, so there is no statistic and no rejection",
+    Flag.SMALL_SAMPLE: (
+        "The design expects fewer than 10 events on one side, or fewer than 5 participants in a stratum, so "
+        "large-sample standard errors and power are rough; confirm them with jp.simulate"
+    ),
+    Flag.TRUNCATED: (
+        "The estimand depends on follow-up past the last of the times, which it sees cut off there. Give compare a "
+        "later horizon=, or that same time to confirm that you mean it"
+    ),
+}
+
+_BITS = np.arange(len(Flag), dtype=np.int32)
+_EXPLAINED_BY = {
+    Flag.UNDEFINED: Flag.EMPTY_CELL | Flag.NO_CONTROL_EVENTS | Flag.IGNORES_WEIGHTS | Flag.NO_ARM_EVENTS,
+    Flag.ZERO_STD_ERROR: Flag.NO_ARM_EVENTS,
+    Flag.NOT_SMOOTH: Flag.ZERO_STD_ERROR,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Note:
+    """A sentence about some rows of a result, or about all of it where `rows` is None."""
+
+    text: str
+    rows: frozenset[int] | None = None
+
+
+def flags_where(conditions: Mapping[Flag, Array]) -> Array:
+    """The flags whose conditions hold, broadcast together."""
+    xp = namespace(list(conditions.values()))
+    return sum(xp.asarray(holds).astype(np.int32) * np.int32(flag) for flag, holds in conditions.items())
+
+
+def has(flags: Array, flag: Flag) -> Array:
+    return (flags & int(flag)) != 0
+
+
+def has_unexplained(flags: Array, flag: Flag) -> Array:
+    """Where `flag` is raised, and no other flag already gives the reason."""
+    return has(flags, flag) & ~has(flags, _EXPLAINED_BY.get(flag, Flag(0)))
+
+
+def inherit(flags: Array, depends: Array) -> Array:
+    """The flags of new rows, given which old rows each depends on."""
+    bits = ((flags[:, None] >> _BITS) & 1).astype(np.float32)
+    raised = depends.astype(np.float32) @ bits > 0
+    return (raised.astype(np.int32) << _BITS).sum(axis=1).astype(np.int32)
+
+
+def inherit_notes(notes: Iterable[Note], depends: np.ndarray) -> tuple[Note, ...]:
+    """The notes that still concern some new row."""
+    kept = []
+    for note in notes:
+        if note.rows is None:
+            kept.append(note)
+        elif rows := frozenset(np.flatnonzero(depends[:, sorted(note.rows)].any(axis=1)).tolist()):
+            kept.append(Note(note.text, rows))
+    return tuple(kept)
+
+
+def general_notes(flags: np.ndarray, rows: Rows, among: Flag = ~Flag(0)) -> tuple[Note, ...]:  # noqa: B008
+    """One note per raised flag, naming its rows, unless another flag already gives the reason."""
+    notes = []
+    for flag in among & Flag(int(np.bitwise_or.reduce(flags, axis=None))):
+        raised = has_unexplained(flags, flag)
+        if where := np.flatnonzero(raised.reshape(-1, len(rows)).any(axis=0)).tolist():
+            named = listing([rows.describe(i) for i in where], 4, quote=False)
+            notes.append(Note(f"{MEANING[flag]}. This concerns {named}.", frozenset(where)))
+    return tuple(notes)

@@ -1,0 +1,89 @@
+"""Figures over replicates, each with its Monte Carlo standard error."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import normal_quantile
+from ..inference.noninferiority.result import NoninferiorityTest
+from .estimate import Estimate
+
+Figures = dict[str, np.ndarray]
+
+
+def mean(name: str, values: np.ndarray, used: np.ndarray | bool = True) -> Figures:
+    """The mean over the replicates that are `used`."""
+    used = np.broadcast_to(used, values.shape)
+    count = used.sum(axis=0)
+    average = np.where(used, values, 0.0).sum(axis=0) / count
+    variance = np.where(used, (values - average) ** 2, 0.0).sum(axis=0) / (count - (values.dtype != bool))
+    return {name: average, f"{name}_mcse": np.sqrt(variance / count)}
+
+
+def standard_deviation(name: str, values: np.ndarray, used: np.ndarray) -> Figures:
+    """Its error comes from the fourth moment, since a ratio's tails are not normal."""
+    count = used.sum(axis=0)
+    squares = (values - mean("", values, used)[""]) ** 2 * count / (count - 1)
+    variance, error = mean("", squares, used).values()
+    return {name: np.sqrt(variance), f"{name}_mcse": np.where(variance == 0, 0.0, error / (2 * np.sqrt(variance)))}
+
+
+def troubles(failed: np.ndarray, flags: np.ndarray | None = None) -> Figures:
+    """Numbers of replicates, not rates."""
+    figures: Figures = {}
+    for name, holds in {"failed": failed, **({} if flags is None else {"flagged": flags != 0})}.items():
+        figures |= {name: holds.sum(axis=0), f"{name}_mcse": holds.std(axis=0) * np.sqrt(len(holds))}
+    return figures
+
+
+def limits_of(estimate: Estimate, **options: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each replicate's interval, and whether it has one."""
+    lower, upper, _ = estimate.limits(**options)
+    return lower, upper, ~np.isnan(upper - lower)
+
+
+def of_estimate(estimate: Estimate, truth: np.ndarray, **options: Any) -> Figures:
+    lower, upper, used = limits_of(estimate, **options)
+    covers, known = (lower <= truth) & (truth <= upper), np.isfinite(truth)
+    figures = {
+        "truth": truth,
+        **mean("bias", estimate.value - truth, used),
+        **standard_deviation("empirical_se", estimate.value, used),
+        **mean("mean_se", estimate.std_error, used),
+        **mean("coverage", covers, used & known),
+    }
+    if options["simultaneous"]:
+        jointly = np.broadcast_to((covers | ~used).all(axis=1, keepdims=True), covers.shape)
+        figures |= mean("joint_coverage", jointly, used.any(axis=1, keepdims=True) & known.all())
+    return figures | mean("mean_width", upper - lower, used) | troubles(~used, estimate.flags)
+
+
+def of_test(test: Any) -> Figures:
+    """A test that failed counts as not rejecting."""
+    figures = mean("rejection_rate", test.reject)
+    if isinstance(test, NoninferiorityTest):
+        rejects = test.marginal_z > normal_quantile(1 - test.alpha)
+        weakest = rejects.mean(axis=0).argmin(axis=1)
+        figures |= mean("oracle_rate", rejects[:, np.arange(len(weakest)), weakest])
+    return figures | troubles(np.isnan(test.statistic), test.flags)
+
+
+def of_array(values: np.ndarray) -> Figures:
+    values = values.reshape(len(values), -1)
+    used = np.isfinite(values)
+    return mean("mean", values, used) | standard_deviation("sd", values.astype(float), used) | troubles(~used)
+
+
+def contrast_of_means(name: str, ours: np.ndarray, theirs: np.ndarray, *, ratio: bool) -> Figures:
+    """The difference or ratio of two studies' means, leaving out NaN.
+
+    Replicates of one number may share random draws, so they are paired for the error.
+    """
+    means = [mean("", x, ~np.isnan(x))[""] for x in (ours, theirs)]
+    errors = np.zeros((max(len(ours), len(theirs)), ours.shape[1]))
+    for sign, x, average in zip((1, -1), (ours, theirs), means, strict=True):
+        errors[: len(x)] += sign * np.nan_to_num(x - average) / (~np.isnan(x)).sum(axis=0) / (average if ratio else 1)
+    value = means[0] / means[1] if ratio else means[0] - means[1]
+    return {name: value, f"{name}_mcse": np.sqrt((errors**2).sum(axis=0)) * (value if ratio else 1)}

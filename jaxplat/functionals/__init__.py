@@ -1,1 +1,0 @@
-"""Survival curves and other functions of a measure. Nothing here knows of arms."""

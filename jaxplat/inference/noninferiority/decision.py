@@ -1,0 +1,235 @@
+"""Adaptive noninferiority: is one arm no worse than the best of the others, whichever that is?"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ...base import limits
+from ...base.arrays import (
+    Array,
+    chi_squared_tail,
+    float64,
+    is_traced,
+    namespace,
+    normal_quantile,
+    normal_tail,
+    static_numbers,
+)
+from ...base.errors import InputError, between, listing, one_of, shown, warn
+from ...base.labels import Label, Rows, position
+from ...estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
+from ...estimates.estimate import Estimate
+from ...estimates.flags import Flag, Note, flags_where, general_notes, inherit, inherit_notes
+from ...estimates.intervals import INTERVALS, NEEDS_COUNTS
+from ..contrast_check import DEFAULT_GRID, checked
+from ..marginal import Marginal, rival_tests, threshold_test
+from .likelihood_ratio import Null, likelihood_ratio, smallest_margins
+from .result import NoninferiorityTest
+
+METHODS = ("intersection", "likelihood-ratio")
+
+
+@float64
+def noninferiority(
+    estimate: Estimate,
+    candidate: Label,
+    margin: Any,
+    threshold: float | None = None,
+    alpha: float = 0.025,
+    method: str = "intersection",
+    contrast: Theta = "difference",
+    better: str = "lower",
+    scale: str | None = None,
+    *,
+    interval: str | None = None,
+) -> NoninferiorityTest:
+    """Test that `candidate` is within a margin of every other arm, and beyond a threshold if one is given.
+
+    With lower better, H0 is: gamma_c >= threshold, or Theta(gamma_c, gamma_a) >= margin for some
+    arm a. With higher better: gamma_c <= threshold, or Theta(gamma_a, gamma_c) >= margin.
+
+    Args:
+        estimate: Relative risks, or any estimate with one row per arm at each time and level.
+        candidate: The arm to test.
+        margin: One or more margins on the contrast's own scale: 0.1 for a difference, 1.2 for a ratio.
+        threshold: A relative risk that the candidate must also beat.
+        alpha: The one-sided level.
+        method: "intersection", or the very conservative "likelihood-ratio".
+        contrast: "difference", "ratio", "log-ratio", or a JAX function that rises in r1 and falls in r2.
+        better: Which estimates are better: "lower" risks of a bad event, "higher" ones of a good event.
+        scale: By default the threshold of a ratio, and the ratio of two arms, are tested on the log scale;
+            "linear" is the paper's test. An estimate with linear intervals gets a linear threshold test.
+        interval: "mover" tests with few-event limits. By default only an arm with no events gets them.
+
+    >>> rr = Estimate.from_moments([0.3, 0.4], np.diag([0.0009, 0.0016]), arms=["A", "B"])
+    >>> noninferiority(rr, "A", margin=0.1).statistic.round(6)
+    array([4.])
+    """
+    one_of("method", method, METHODS)
+    one_of("choice of better", better, ("lower", "higher"))
+    one_of("scale", scale, (None, "linear", "log"))
+    one_of("interval", interval, (None, *INTERVALS))
+    alpha = between("alpha", alpha, 0, 0.5)
+    groups, arms, table = arms_by_group(estimate)
+    chosen = position("candidate arm", candidate, arms)
+    theta, margins = _ranking_contrast(contrast, margin)
+    limits.check(len(groups) * len(margins), limits.ESTIMATES, "tests (times by levels by margins)")
+    threshold = _checked_threshold(threshold, estimate, len(arms), method)
+    if interval == "mover" and (estimate.kind != "relative-risk" or method != "intersection"):
+        raise InputError(f"{NEEDS_COUNTS} It applies to the intersection test.")
+
+    critical, mover, sign = normal_quantile(1 - alpha), interval == "mover", 1 if better == "lower" else -1
+    own, others = table[:, [chosen]], np.delete(table, chosen, axis=1)
+    tests = []
+    if threshold is not None:
+        log = threshold_is_on_log_scale(estimate, threshold, scale) and method == "intersection"
+        test = threshold_test(estimate, own, threshold, sign, log, mover, critical)
+        tests.append(test._replace(z=test.z.repeat(len(margins), axis=1)))
+    if others.size:
+        first, second = np.broadcast_arrays(own, others)[::sign]
+        log = (scale or theta.scale) == "log" and theta.neutral is not None and theta.neutral > 0
+        tests.append(rival_tests(estimate, first, second, theta, margins, log, mover, critical))
+    xp = namespace(estimate, tests)
+    axes = [2] + [1] * (len(Marginal._fields) - 1)
+    marginal = Marginal(*(xp.concatenate(parts, axis) for *parts, axis in zip(*tests, axes, strict=True)))
+
+    conditions = {}
+    if method == "intersection":
+        statistic, binding = marginal.z.min(axis=2), marginal.z.argmin(axis=2)
+        p_value, converged = normal_tail(statistic), xp.ones(statistic.shape, bool)
+        smallest = marginal.limit[:, threshold is not None :].max(
+            axis=1, initial=-np.inf if others.size else theta.neutral
+        )
+        if threshold is not None:
+            smallest = xp.where(marginal.z[:, 0, 0] <= critical, xp.inf, smallest)
+        conditions[Flag.ZERO_STD_ERROR] = marginal.collapsed.any(axis=1)[:, None]
+        conditions[Flag.FEW_EVENTS] = (p_value < alpha) & marginal.doubtful.any(axis=1)[:, None]
+    else:
+        null = Null(theta, chosen, threshold, better)
+        # The null holds no negative values, so a negative difference would seem far from it.
+        value = estimate.value if _is_ratio(estimate) else xp.where(estimate.value < 0, xp.nan, estimate.value)
+        moments = value[table], estimate.covariance[table[:, :, None], table[:, None]]
+        solved = likelihood_ratio(null, *moments, np.tile(margins, (len(table), 1)))
+        statistic, binding, converged = solved.statistic, solved.piece, solved.converged
+        p_value = chi_squared_tail(statistic, np.float64(len(arms)))
+        # Inverting the test takes dozens of solves, which is too many to repeat in every replicate.
+        smallest = (
+            xp.full(len(table), xp.nan) if is_traced(solved) else smallest_margins(null, *moments, margins, alpha)
+        )
+        usable = ~xp.isnan((value + estimate.std_error)[table]).any(axis=1)[:, None]
+        conditions[Flag.SINGULAR] = usable & solved.singular
+        conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged
+
+    rows = Rows((*groups.names, "margin"), tuple((*group, e) for group in groups.labels for e in margins.tolist()))
+    depends = np.repeat((table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1), len(margins), axis=0)
+    raised = flags_where({**conditions, Flag.UNDEFINED: xp.isnan(statistic)}).ravel()
+    covariance = marginal.slopes @ xp.nan_to_num(estimate.covariance) @ marginal.slopes.swapaxes(1, 2)
+    result = NoninferiorityTest(
+        statistic.ravel(),
+        p_value.ravel(),
+        (p_value < alpha).ravel(),
+        xp.where(xp.isnan(statistic), xp.nan, smallest[:, None]).ravel(),
+        converged.ravel(),
+        inherit(estimate.flags, depends) | raised,
+        binding.ravel().astype(np.int32),
+        marginal.z.reshape(len(rows), -1),
+        marginal.estimate,
+        marginal.std_error,
+        marginal.limit,
+        covariance / (marginal.std_error[:, :, None] * marginal.std_error[:, None]),
+        rows,
+        arms[chosen],
+        tuple(arm for arm in arms if arm != arms[chosen]),
+        threshold,
+        alpha,
+        method,
+        theta.name,
+        better,
+    )
+    if is_traced(result):
+        return result
+    notes = [*_untested_notes(result, estimate, depends, raised)]
+    notes += general_notes(raised, rows, Flag.FEW_EVENTS | Flag.SINGULAR | Flag.NOT_CONVERGED)
+    for note in notes:
+        warn(note.text)
+    return dataclasses.replace(
+        result, tested=estimate, remarks=(*inherit_notes(estimate.all_remarks(), depends), *notes)
+    )
+
+
+def threshold_is_on_log_scale(estimate: Estimate, threshold: float, scale: str | None) -> bool:
+    """Never for a difference: there the log of an estimate near 0 would make noise look like strong evidence."""
+    asked = _is_ratio(estimate) if scale is None else scale == "log"
+    return asked and threshold > 0 and estimate.null != 0
+
+
+def _is_ratio(estimate: Estimate) -> bool:
+    return estimate.scale == "log" or estimate.presumed_ratio
+
+
+def arms_by_group(estimate: Estimate) -> tuple[Rows, list[Label], np.ndarray]:
+    """The times and levels, the arms, and the estimate's row for each of those by each arm."""
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"Expected an Estimate, such as relative_risk returns, not {type(estimate).__name__}.")
+    estimate.require_single()
+    if estimate.kind == "efficacy":
+        raise InputError("Give the relative risks, not their efficacy: margins and thresholds are relative risks.")
+    groups, members = estimate.rows.by_arm()
+    arms = estimate.rows.levels("arm")
+    if any(len(rows) != len(arms) for rows in members):
+        raise InputError("Not every arm has an estimate at every level. Choose one level, or some arms, with .sel().")
+    return groups, arms, np.array([[rows[arm] for arm in arms] for rows in members])
+
+
+def _ranking_contrast(contrast: Theta, margin: Any) -> tuple[Contrast, np.ndarray]:
+    theta, margins = as_contrast(contrast), np.array(static_numbers("margin", margin))
+    tie = theta.neutral
+    if not theta.built_in:
+        check = checked(theta)
+        if not check.partial_order:
+            raise InputError(f"This contrast cannot rank arms. {check.notes[0]} See jp.check_contrast.")
+        if tie is None:
+            tie = float(on_the_host(theta, DEFAULT_GRID, DEFAULT_GRID)[0].min())
+    if tie is not None and margins[0] < tie:
+        raise InputError(
+            f"The margin {margins[0]:g} is below {tie:g}, the value of the {theta.name} for two equal arms. A margin "
+            "is on the contrast's own scale: 0.1 for a difference, 1.2 for a ratio."
+        )
+    return theta, margins
+
+
+def _checked_threshold(threshold: Any, estimate: Estimate, arms: int, method: str) -> float | None:
+    if method == "likelihood-ratio" and estimate.null == 0:
+        raise InputError(f"The likelihood-ratio test is for ratios, which cannot be negative, not a {estimate.name}.")
+    if threshold is None:
+        if arms == 1:
+            raise InputError("With one arm there are no rivals, so give a threshold to test against.")
+        return None
+    positive = estimate.scale == "log" or method == "likelihood-ratio"
+    return between("threshold", threshold, 0 if positive else -math.inf, math.inf)
+
+
+def _untested_notes(result: NoninferiorityTest, estimate: Estimate, depends: Array, raised: Array) -> list[Note]:
+    untested = np.isnan(result.statistic) & ((raised & int(Flag.SINGULAR | Flag.NOT_CONVERGED)) == 0)
+    if not untested.any():
+        return []
+    used = depends[untested].any(axis=0)
+    takes_negatives = (result.method, result.contrast) == ("intersection", "difference")
+    reasons = [
+        f"{listing([estimate.rows.describe(i) for i in np.flatnonzero(used & holds)], 4, quote=False)} {problem}"
+        for holds, problem in (
+            (np.isnan(estimate.std_error), "has a NaN estimate or standard error"),
+            (estimate.std_error == 0, "has a standard error of zero"),
+            ((estimate.value < 0) & (not takes_negatives), "is negative, which this test cannot take"),
+        )
+        if (used & holds).any()
+    ]
+    if not reasons:
+        versus = [result.versus[i] for i in np.flatnonzero(np.isnan(result.marginal_z[untested]).any(axis=0))]
+        reasons = [f"the comparison with {listing(versus)} has no variance, or its contrast cannot rank these values"]
+    text = f"Noninferiority of {shown(result.candidate)} cannot be tested, and is not declared: {'; '.join(reasons)}."
+    return [Note(text, frozenset(np.flatnonzero(untested).tolist()))]

@@ -1,0 +1,143 @@
+"""`NoninferiorityTest`: the outcome of an adaptive noninferiority test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ...base.arrays import Array, normal_quantile, normal_tail, pytree
+from ...base.display import Displayed
+from ...base.errors import shown
+from ...base.labels import Label, Rows
+from ...estimates.estimate import Estimate, note_texts, require_concrete
+from ...estimates.flags import Note
+from ..hypothesis import figures_frame
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+    from matplotlib.axes import Axes
+
+
+@pytree(
+    "rows", "candidate", "rivals", "threshold", "alpha", "method", "contrast", "better", host_only=("remarks", "tested")
+)
+class NoninferiorityTest(Displayed):
+    """One test per time, `by` level and margin. A `comparison` is the threshold, if any, or a rival arm."""
+
+    statistic: Float[Array, " row"]
+    p_value: Float[Array, " row"]
+    reject: Bool[Array, " row"]
+    smallest_margin: Float[Array, " row"]
+    converged: Bool[Array, " row"]
+    flags: Int[Array, " row"]
+    binding_index: Int[Array, " row"]
+    marginal_z: Float[Array, "row comparison"]
+    marginal_estimate: Float[Array, "group comparison"]  # a group is the rows that differ only in margin
+    marginal_std_error: Float[Array, "group comparison"]
+    marginal_limit: Float[Array, "group comparison"]  # the one-sided confidence limit on the side of the null
+    marginal_correlation: Float[Array, "group comparison comparison"] | None
+    rows: Rows
+    candidate: Label
+    rivals: tuple[Label, ...]
+    threshold: float | None
+    alpha: float
+    method: str
+    contrast: str
+    better: str
+    remarks: tuple[Note, ...] | None = None
+    tested: Estimate | None = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of every warning about this result."""
+        return note_texts(self.remarks, self.flags, self.rows)
+
+    @property
+    def versus(self) -> tuple[Label, ...]:
+        """What the candidate is compared with: "threshold", if there is one, and each rival."""
+        return self.rivals if self.threshold is None else ("threshold", *self.rivals)
+
+    @property
+    def binding(self) -> np.ndarray:
+        """For each row, the comparison that decides the test; None where it could not be done."""
+        require_concrete(self, "binding")
+        labels = np.array([*self.versus, None], object)
+        return labels[np.where(np.isnan(self.statistic), -1, self.binding_index)]
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """The marginal tests, one row for each test and comparison."""
+        require_concrete(self, "comparisons")
+        rows = Rows((*self.rows.names, "versus"), tuple((*row, v) for row in self.rows.labels for v in self.versus))
+        margins, z = len(self.rows.levels("margin")), np.ravel(self.marginal_z)
+        figures = {
+            "estimate": self.marginal_estimate,
+            "std_error": self.marginal_std_error,
+            "limit": self.marginal_limit,
+        }
+        return rows.to_frame(self.statistic.shape[:-1]).assign(
+            **{name: np.repeat(figure, margins, axis=-2).ravel() for name, figure in figures.items()},
+            statistic=z,
+            p_value=normal_tail(z),
+            reject=z > normal_quantile(1 - self.alpha),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per test: its labels, `statistic`, `p_value`, `reject`, `binding` and `smallest_margin`.
+
+        The likelihood-ratio test adds `converged`.
+        """
+        require_concrete(self, "to_frame()")
+        solver = {"converged": self.converged} if self.method == "likelihood-ratio" else {}
+        return figures_frame(
+            self,
+            statistic=self.statistic,
+            p_value=self.p_value,
+            reject=self.reject,
+            binding=self.binding,
+            smallest_margin=self.smallest_margin,
+            **solver,
+        )
+
+    def conclusions(self) -> list[str]:
+        """Each row's outcome in one plain sentence."""
+        sentences = []
+        also = ""
+        if self.threshold is not None:
+            also = f" and {'below' if self.better == 'lower' else 'above'} the threshold {self.threshold:g}"
+        for i, labels in enumerate(self.rows.labels):
+            place = ", ".join(f"{n} {shown(v)}" for n, v in zip(self.rows.names[:-1], labels[:-1], strict=True))
+            claim = f"noninferior to every other arm at a {self.contrast} margin of {labels[-1]:g}{also}"
+            subject = f"At {place}, {self.candidate}" if place else str(self.candidate)
+            if np.isnan(self.statistic[i]):
+                sentences.append(f"{subject} could not be tested, so noninferiority is not shown.")
+                continue
+            evidence = "one-sided p " + ("< 0.0001" if self.p_value[i] < 1e-4 else f"= {self.p_value[i]:.2g}")
+            if self.reject[i]:
+                sentences.append(f"{subject} is {claim} ({evidence}).")
+                continue
+            binding = self.versus[self.binding_index[i]]
+            reason = "the threshold" if self.threshold is not None and self.binding_index[i] == 0 else binding
+            needs = "no margin would do"
+            if np.isfinite(self.smallest_margin[i]):
+                needs = f"it would take a margin above {self.smallest_margin[i]:.4g}"
+            sentences.append(
+                f"{subject} is not shown to be {claim} ({evidence}): the comparison with {reason} binds, and {needs}."
+            )
+        return sentences
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Each comparison's estimate and one-sided limit, against the margin."""
+        from ...report.inference_plots import noninferiority
+
+        return noninferiority(self, ax)
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        threshold = "" if self.threshold is None else f"; threshold {self.threshold:g}"
+        heading = (
+            f"Noninferiority of {self.candidate} ({self.method} test of the {self.contrast}{threshold}; "
+            f"{self.better} is better; one-sided level {self.alpha:g})"
+        )
+        return heading, self.to_frame()

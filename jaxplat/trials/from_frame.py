@@ -1,0 +1,231 @@
+"""From a DataFrame to a checked `Trial`. No row is dropped in silence."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import limits
+from ..base.arrays import recoded, tally
+from ..base.columns import cluster_codes, frequencies, numbers, refuse, require_columns, rows_named
+from ..base.errors import InputError, listing, one_of, shown, unknown, warn
+from ..base.labels import Label, as_list, encode, folded, position, renumbered
+from ..measures.measure import Measure, Schema, raw_columns
+from .cells import Cells
+from .event_codes import censor_codes, event_codes, inversion_note
+from .trial import Protocol, Trial
+
+_RESERVED = ("time", "event", "arm", "active", "window", "versus", "term", "estimate", "std_error", "lower", "upper")
+_Coded = tuple[np.ndarray, tuple[Label, ...]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """Which column holds what."""
+
+    arm: str
+    time: str | None
+    event: str | None
+    censor: str | None
+    window: str | None
+    covariates: list[str]
+    counts: str | None
+    keep: list[str]
+    cluster: str | None
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys([self.arm, *as_list(self.window), *self.covariates]))
+
+    @property
+    def others(self) -> list[str]:
+        return [name for name in (self.time, self.event, self.censor, self.counts, self.cluster) if name is not None]
+
+
+def checked_trial(
+    frame: pd.DataFrame,
+    roles: Roles,
+    controls: list[Label],
+    coding: tuple[Any, Any, Any],
+    stated: Mapping[Any, Any] | None,
+    missing: str,
+) -> Trial:
+    one_of("missing option", missing, ("error", "drop"))
+    require_columns(frame, [roles.arm, *roles.labels, *roles.others, *roles.keep])
+    _check_roles(roles, coding)
+    limits.check(len(frame), limits.ROWS, "rows", "Give one row per group, with counts=.")
+    frame, coded, notes = _complete_rows(frame, roles, missing)
+    notes += [note for name in roles.labels for note in _lookalike_notes(name, coded[name][1])]
+
+    time = np.zeros(len(frame)) if roles.time is None else _times(frame[roles.time])
+    causes: tuple[Label, ...] = ()
+    if roles.censor is not None:
+        event = censor_codes(frame[roles.censor])
+    else:
+        event, causes = event_codes(frame[roles.event], *coding)
+        notes += inversion_note(roles.event) if coding[0] is None else []
+    counts = None if roles.counts is None else frequencies(frame[roles.counts])
+
+    arm, arms, placebo, controls = _arms(roles.arm, coded[roles.arm], controls)
+    window, windows = (np.zeros(len(frame), np.int32), (1,)) if roles.window is None else coded[roles.window]
+    limits.check(len(windows), limits.WINDOWS, f"windows in column {shown(roles.window)}", "Group them.")
+    participants = len(frame) if counts is None else counts.sum()
+    for name in roles.covariates:
+        _check_levels(frame[name], len(coded[name][1]), participants / (len(arms) + 1))
+    stratum, strata = _strata([coded[name] for name in roles.covariates], len(frame))
+    covariates = tuple((name, coded[name][1]) for name in roles.covariates)
+    cells = Cells(windows, "window" if roles.window is None else roles.window, covariates, strata)
+    limits.check((len(arms) + 1) * cells.size, limits.CELLS, "arm-by-window-by-stratum cells", "Group some.")
+
+    schedule = _schedule(frame[roles.arm], arm, window, counts, arms, controls, windows, stated)
+    kept, schema = _kept(frame, [name for name in roles.keep if name not in (*roles.covariates, roles.window)])
+    codes = ("event", tuple(range(max(2, len(causes) + 1))))
+    schema = dataclasses.replace(schema, values=(*schema.values, codes), causes=causes)
+    protocol = Protocol(arms, tuple(controls), cells, schedule, stated is not None, roles.time is None, schema=schema)
+    clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
+    for note in notes:
+        warn(note)
+    cell = window * np.int32(len(strata)) + stratum
+    return Trial(time, event, arm, cell, protocol, counts, kept, clusters, placebo, remarks=tuple(notes))
+
+
+def _check_roles(roles: Roles, coding: tuple[Any, Any, Any]) -> None:
+    if (roles.event is None) == (roles.censor is None):
+        raise InputError("Give either event= (1 is the event) or censor= (0 is the event), and not both.")
+    if roles.censor is not None and any(as_list(option) for option in coding):
+        raise InputError("event_value, censored_value and competing go with event=, not with censor=.")
+    single = [name for name in (roles.arm, roles.time, roles.event, roles.censor, roles.counts) if name is not None]
+    for group in (single + roles.covariates, single + as_list(roles.window)):
+        if twice := [name for name in group if group.count(name) > 1]:
+            raise InputError(f"Column {shown(twice[0])} is given twice; each column has one role.")
+    for name in (*roles.covariates, *roles.keep, *as_list(roles.window)):
+        if name in _RESERVED and not name == roles.window == "window":
+            raise InputError(f"The name {shown(name)} has a fixed meaning in results; rename that column.")
+
+
+def _complete_rows(
+    frame: pd.DataFrame, roles: Roles, missing: str
+) -> tuple[pd.DataFrame, dict[str, _Coded], list[str]]:
+    coded = {name: encode(frame[name]) for name in roles.labels}
+    gaps = {name: np.asarray(pd.isna(frame[name].array)) for name in roles.others}
+    for name, (codes, labels) in coded.items():
+        blank = np.array([isinstance(label, str) and not label.strip() for label in labels] + [True])
+        gaps[name] = blank[codes] if blank[:-1].any() else codes < 0
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    if not gaps:
+        return frame, coded, []
+    where = "; ".join(f"{shown(name)} in {rows_named(frame[name], gap)}" for name, gap in gaps.items())
+    incomplete = np.logical_or.reduce(list(gaps.values()))
+    if incomplete.all():
+        raise InputError(f"Every row has a missing value: {where}.")
+    if missing == "error":
+        raise InputError(
+            f'Missing values: {where}. Fill them in, or drop those rows with missing="drop" (--missing drop).'
+        )
+    note = f"Dropped {incomplete.sum():,} of {len(frame):,} rows with missing values: {where}."
+    frame = frame.loc[~incomplete, list(dict.fromkeys([*roles.labels, *roles.others, *roles.keep]))]
+    return frame, {name: encode(frame[name]) for name in roles.labels}, [note]
+
+
+def _lookalike_notes(name: str, labels: tuple[Label, ...]) -> list[str]:
+    spellings: dict[Any, list[Label]] = {}
+    for label in labels[: limits.WINDOWS]:
+        spellings.setdefault(folded(label), []).append(label)
+    return [
+        f"Column {shown(name)} has the labels {listing(alike)}, which differ only in case, spacing or type. They "
+        "are kept apart; recode them if they are one."
+        for alike in spellings.values()
+        if len(alike) > 1
+    ]
+
+
+def _times(column: pd.Series[Any]) -> np.ndarray:
+    if column.dtype.kind == "b":
+        raise InputError(f"Column {shown(column.name)} holds true and false, not follow-up times.")
+    time = numbers(column)
+    refuse(column, ~(np.isfinite(time) & (time >= 0)), "is negative or infinite", "Follow-up is a time of 0 or more.")
+    return time
+
+
+def _arms(name: str, coded: _Coded, controls: list[Label]) -> tuple[np.ndarray, tuple[Label, ...], Any, list[Label]]:
+    codes, labels = coded
+    limits.check(len(labels), limits.ARMS, f"arms in column {shown(name)}", "Is it the right column?")
+    if not controls:
+        raise InputError(f"Name the control arm with control=. Column {shown(name)} holds {listing(labels, 25)}.")
+    places = list(dict.fromkeys(position("control arm", label, labels) for label in controls))
+    active = [i for i in range(len(labels)) if i not in places]
+    if not active:
+        raise InputError(f"Column {shown(name)} has no arm besides the control, so there is nothing to compare.")
+    arm_code, placebo_code = np.zeros((2, len(labels)), np.int32)
+    arm_code[active], placebo_code[places] = 1 + np.arange(len(active)), np.arange(len(places))
+    placebo = placebo_code[codes] if len(places) > 1 else None
+    return recoded(arm_code, codes), tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
+
+
+def _check_levels(column: pd.Series[Any], levels: int, per_arm: float) -> None:
+    measured = column.dtype.kind in "iuf" and levels > 50
+    if measured or levels > limits.COVARIATE_LEVELS or (levels > 20 and per_arm / levels < 10):
+        raise InputError(
+            f"Covariate {shown(column.name)} has {levels:,} levels, too many to give each its own curves. "
+            "Group it into a few, for instance with pandas.cut or pandas.qcut."
+        )
+
+
+def _strata(covariates: list[_Coded], rows: int) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
+    """Codes for the combinations of levels that occur."""
+    stratum = np.zeros(rows, np.int32)
+    strata: list[tuple[int, ...]] = [()]
+    for codes, labels in covariates:
+        if len(strata) == 1:
+            stratum, used = codes, np.arange(len(labels))
+        else:
+            stratum, used = renumbered(stratum * np.int32(len(labels)) + codes, len(strata) * len(labels))
+        limits.check(len(used), limits.STRATA, "strata", "Use fewer covariates, or group their levels.")
+        strata = [(*strata[i // len(labels)], i % len(labels)) for i in used.tolist()]
+    return stratum, tuple(strata)
+
+
+def _schedule(
+    column: pd.Series[Any],
+    arm: np.ndarray,
+    window: np.ndarray,
+    counts: np.ndarray | None,
+    arms: tuple[Label, ...],
+    controls: list[Label],
+    windows: tuple[Label, ...],
+    stated: Mapping[Any, Any] | None,
+) -> tuple[tuple[bool, ...], ...]:
+    place = arm * np.int32(len(windows))
+    place += window
+    counted = place if counts is None else place[counts > 0]
+    enrolled = tally(counted, (len(arms) + 1) * len(windows)).reshape(-1, len(windows)) > 0
+    if stated is None:
+        return tuple(map(tuple, enrolled[1:].tolist()))
+    if not isinstance(stated, Mapping):
+        raise InputError("open must map each arm to its windows, such as {'A': [1, 2], 'B': [2, 3]}.")
+    for label in stated:
+        if label not in (*arms, *controls):
+            raise unknown("arm", label, arms)
+    if absent := [label for label in arms if label not in stated]:
+        raise InputError(f"open gives no windows for {listing(absent)}; it must list every active arm.")
+    listed = [set(as_list(stated[label])) for label in arms]
+    schedule = np.array([[True] * len(windows)] + [[w in open_in for w in windows] for open_in in listed])
+    if (broken := enrolled & ~schedule).any():
+        pairs = [f"arm {shown(arms[a - 1])} in window {shown(windows[w])}" for a, w in np.argwhere(broken)]
+        raise InputError(
+            f"Column {shown(column.name)} breaks the schedule given as open= in "
+            f"{rows_named(column, broken.ravel()[place])}: {listing(pairs, 4, quote=False)}. "
+            "Correct the rows or the schedule."
+        )
+    return tuple(map(tuple, schedule[1:].tolist()))
+
+
+def _kept(frame: pd.DataFrame, names: list[str]) -> tuple[dict[str, np.ndarray], Schema]:
+    if not names:
+        return {}, Schema()
+    measure = Measure.from_frame(frame[list(dict.fromkeys(names))])
+    return raw_columns(measure), measure.schema
