@@ -2,6 +2,7 @@
 
 from . import designs as designs
 from . import plots as plots
+from .base.cache import enable_cache as enable_cache
 from .base.errors import AnalysisWarning as AnalysisWarning
 from .base.errors import InputError as InputError
 from .base.version import __version__ as __version__
@@ -24,6 +25,7 @@ from .inference.contrast_check import check_contrast as check_contrast
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.noninferiority.decision import noninferiority as noninferiority
 from .inference.noninferiority.result import NoninferiorityTest as NoninferiorityTest
+from .inference.power import Power as Power
 from .inference.ranking import best_arms as best_arms
 from .io.trial_file import read_trial as read_trial
 from .measures.curves import cumulative_hazard as cumulative_hazard
@@ -39,11 +41,11 @@ from .planning.efficiency import Efficiency as Efficiency
 from .planning.efficiency import efficiency as efficiency
 from .planning.expected import Plan as Plan
 from .planning.expected import expected as expected
-from .planning.power import Power as Power
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import sample_size as sample_size
 from .simulation.carving import Carved as Carved
 from .simulation.carving import carve as carve
 from .simulation.simulate import simulate as simulate
+from .simulation.studies import Studies as Studies
 from .simulation.study import Study as Study
 from .trials.trial import Trial as Trial

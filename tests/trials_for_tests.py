@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -45,6 +46,22 @@ def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.AnalysisWarning)
         yield
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list of the names of the programs that XLA compiles inside."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_same(one, other, tolerance=1e-11):

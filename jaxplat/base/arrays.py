@@ -6,11 +6,10 @@ formulas through `jax.numpy`.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
-from statistics import NormalDist
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -19,8 +18,10 @@ import numpy as np
 
 from .errors import InputError
 
-Array: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray[Any, Any]
 """A NumPy array in the user's hands; a JAX tracer under `jit`, `vmap` or `grad`."""
+
+Scalar: TypeAlias = Array | float
 
 _Arguments = ParamSpec("_Arguments")
 _T = TypeVar("_T")
@@ -52,6 +53,18 @@ def to_host(tree: _T) -> _T:
     return jax.tree.map(convert, tree, is_leaf=lambda x: not isinstance(x, tuple | list | dict))
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Float64 and NumPy's rules of promotion in this thread, whatever the caller's JAX settings are."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),  # Undefined results are flagged and explained, so NumPy's warnings would be noise.
+    ):
+        yield
+
+
 def float64(function: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
     """Run `function` in float64, leaving the caller's settings alone, and hand back NumPy arrays."""
 
@@ -63,8 +76,7 @@ def float64(function: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
                 narrow = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != np.float64
                 if narrow or not caller_has_x64:
                     raise InputError(_NEEDS_X64)
-        # Undefined results are flagged and explained, so NumPy's own warnings would be noise.
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with own_settings():
             result = function(*args, **kwargs)
         if not caller_has_x64 and is_traced(result):
             raise InputError(_NEEDS_X64)
@@ -89,26 +101,6 @@ def pytree(*static: str, host_only: tuple[str, ...] = ()) -> Callable[[type[_T]]
     return register
 
 
-def segment_sum(values: Array, segments: Array, size: int) -> Array:
-    """Sums of `values` over the first axis, by segment."""
-    if is_traced(values, segments):
-        return jax.ops.segment_sum(jnp.asarray(values), segments, size)
-    if values.ndim == 1:
-        return np.bincount(segments, values, size).astype(float)
-    total = np.zeros((size, *values.shape[1:]))
-    np.add.at(total, segments, values)
-    return total
-
-
-def segment_max(values: Array, segments: Array, size: int) -> Array:
-    """Maxima of `values` over the first axis, by segment; -inf for an empty one."""
-    if is_traced(values, segments):
-        return jax.ops.segment_max(jnp.asarray(values), segments, size)
-    largest = np.full((size, *values.shape[1:]), -np.inf)
-    np.maximum.at(largest, segments, values)
-    return largest
-
-
 def tally(codes: np.ndarray, size: int) -> np.ndarray:
     """`np.bincount`, a run at a time: NumPy first widens all the codes, which for millions costs more than counting."""
     runs = (np.bincount(codes[first : first + _RUN], minlength=size) for first in range(0, len(codes), _RUN))
@@ -121,26 +113,6 @@ def recoded(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
     for first in range(0, len(codes), _RUN):
         table.take(codes[first : first + _RUN], out=result[first : first + _RUN], mode="wrap")
     return result
-
-
-def normal_quantile(probability: float) -> float:
-    return NormalDist().inv_cdf(probability)
-
-
-def normal_tail(z: Array) -> Array:
-    """P(Z > z). The standard library serves on the host: SciPy would slow every command's start."""
-    if is_traced(z):
-        return jax.lax.erfc(z / math.sqrt(2)) / 2
-    with np.errstate(invalid="ignore"):
-        return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
-
-
-def chi_squared_tail(statistic: Array, freedom: Array) -> Array:
-    if is_traced(statistic, freedom):
-        return jax.lax.igammac(*jnp.broadcast_arrays(freedom / 2, statistic / 2))
-    from scipy.special import gammaincc
-
-    return gammaincc(freedom / 2, statistic / 2)
 
 
 def static_numbers(name: str, values: Any) -> tuple[float, ...]:

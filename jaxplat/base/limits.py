@@ -12,6 +12,7 @@ TIMES = 1_000
 ESTIMATES = 10_000  # rows of one Estimate, whose covariance is dense
 DERIVATIVES = 500_000_000  # numbers in one Jacobian
 DESIGN_SIZE = 5_000_000
+SCENARIOS = 2_000
 REPLICATES = 10_000_000
 FILE_BYTES = 4 * 2**30
 

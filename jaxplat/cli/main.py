@@ -11,10 +11,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..base.cache import compilation_cache
+from ..base.cache import cache_enabled
 from ..base.display import printable
 from ..base.errors import AnalysisWarning, InputError
 from ..base.version import __version__
+from ..simulation.cluster import WAITING
 from . import analyze, demo, plan, simulate, studies
 
 
@@ -48,8 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with compilation_cache(), warnings.catch_warnings():
+        with cache_enabled(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # Each command reports its results' notes, once.
+            warnings.filterwarnings("always", WAITING, AnalysisWarning)
             args.run(args)
         sys.stdout.flush()
     except InputError as error:

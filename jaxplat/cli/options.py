@@ -163,7 +163,7 @@ class Analysis:
         scale = self.intervals(main)["scale"]
         text = [
             methods.of_estimation(trial, main.name, self.times, adjusted, self.by, self.curve),
-            methods.of_intervals(self.level, scale, self.interval, self.simultaneous, main.kind == "relative-risk"),
+            methods.of_intervals(self.level, scale, self.interval, self.simultaneous, main.ratio_counts is not None),
         ]
         if "contrast" in results:
             text.append(methods.of_contrast(results["contrast"].name, self.intervals(results["contrast"])["scale"]))

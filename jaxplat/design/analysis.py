@@ -2,33 +2,40 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from ..base.arrays import own_settings
 from ..base.errors import InputError, muted, unknown
-from ..estimates.estimate import Estimate
-from ..inference.hypothesis import HypothesisTest
-from ..inference.noninferiority.result import NoninferiorityTest
+from ..estimates.plain import PlainArray
+from ..estimates.result import Result
+from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 from .design import Design
 from .population import population
 
 Analysis: TypeAlias = Callable[[Trial], Any]
-TESTS = (NoninferiorityTest, HypothesisTest)
 ONLY_RESULT = "result"
 
 
-def named_results(output: Any) -> dict[str, Any]:
+def require_analysis(analysis: Any) -> None:
+    if not callable(analysis):
+        raise InputError(f"The analysis must be a function of a trial, not {analysis!r:.60}.")
+
+
+def named_results(output: Any) -> dict[str, Result]:
     """An analysis's output as a dict. A lone result is called "result"."""
     results = dict(output) if isinstance(output, Mapping) else {ONLY_RESULT: output}
     if not results:
         raise InputError("The analysis returned an empty dict.")
     for name, result in results.items():
-        usable = isinstance(result, (Estimate, *TESTS, jax.Array, np.ndarray, np.number, np.bool_, int, float))
-        if not isinstance(name, str) or not usable:
+        if isinstance(result, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
+            results[name] = PlainArray(result)
+        if not isinstance(name, str) or not hasattr(results[name], "stored_as"):
             raise InputError(
                 "An analysis returns an Estimate, a test or an array, or a dict of those with text keys. "
                 f"Here {name!r} is a {type(result).__name__}."
@@ -48,16 +55,23 @@ def chosen_name(name: str | None, names: Iterable[str], kind: str = "result") ->
     return name
 
 
-def times_in(results: Mapping[str, Any]) -> tuple[float, ...]:
+def times_in(results: Mapping[str, Result]) -> tuple[float, ...]:
     """The positive times among the results' labels."""
-    labelled = [result.rows for result in results.values() if isinstance(result, (Estimate, *TESTS))]
-    return tuple(sorted({t for rows in labelled if "time" in rows.names for t in rows.column("time") if t > 0}))
+    labelled = [result.rows for result in results.values() if "time" in result.rows.names]
+    return tuple(sorted({t for rows in labelled for t in rows.column("time") if t > 0}))
 
 
 def at_population(
-    design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int
+    design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int, room: int = 0
 ) -> tuple[Trial, dict[str, Any]]:
-    """The population, and the analysis of it. Its warnings are held back, and stay in the results' notes."""
+    """The population, and the analysis of it. Its warnings are held back, and stay in the results' notes.
+
+    Populations that are given the same `room`, in atoms for each arm and cell, share compiled code.
+    """
     trial = population(design.model, design.event_times, times, censored, steps)
-    with jax.enable_x64(True), muted():
-        return trial, named_results(analysis(trial))
+    # Should the analysis trace the population, in a jit or scan of its own, this is the room that its atoms need.
+    capacity = Capacity(lambda: [dataclasses.replace(trial, counts=None)], exact=True)
+    # A jit around the whole analysis would only compile it again for each population.
+    plain = analysis.__wrapped__ if isinstance(analysis, jax.stages.Wrapped) else analysis  # type: ignore[attr-defined]
+    with own_settings(), muted():
+        return trial, named_results(plain(dataclasses.replace(trial, atoms_foreseen=room, capacity=capacity)))

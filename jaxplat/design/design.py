@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import tomllib
@@ -12,21 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..base import plotting
 from ..base.arrays import Array, static_numbers
 from ..base.display import Displayed
 from ..base.errors import InputError, between, warn, whole
 from ..base.files import PathLike, decoded, read_bytes, write_text
 from ..trials.trial import Trial, enrollment_table
-from .draw import EventTimes, draw_on_host
-from .model import Model, model_of
+from .model import Model
 from .population import expected_cut, population
-from .spec import KEYS, normalized, sizes_in
+from .sampling import EventTimes, sample
+from .scenarios import Scenarios, grid_of
+from .spec import Spec
+from .streams import LARGEST_SEED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LARGEST_SEED = 2**62
 _LARGEST_FILE = 10_000_000
+
+
+def _field(name: str) -> Any:
+    """An attribute that gives a fresh copy of a field as plain data, or None where the design has none."""
+    return property(lambda design: design.to_dict().get(name), doc=f"The design's `{name}`.")
 
 
 class Design(Displayed):
@@ -46,8 +54,22 @@ class Design(Displayed):
     (100, (100, 6))
     """
 
-    spec: str  # the normalized fields, as JSON
+    spec: Spec
     event_times: EventTimes | None
+
+    format: int = _field("format")
+    name: str = _field("name")
+    time_unit: str = _field("time_unit")
+    control: str = _field("control")
+    outcome: str = _field("outcome")
+    allocation: str = _field("allocation")
+    cut: float | None = _field("cut")
+    target_events: int | None = _field("target_events")
+    clock: str = _field("clock")
+    dropout: dict[str, float] | None = _field("dropout")
+    arms: dict[str, dict[str, Any]] = _field("arms")
+    strata: dict[str, dict[str, Any]] = _field("strata")
+    windows: list[dict[str, Any]] = _field("windows")
 
     def __init__(
         self,
@@ -59,12 +81,19 @@ class Design(Displayed):
     ) -> None:
         if event_times is not None and not callable(event_times):
             raise InputError("event_times must be a Python function; a design file cannot hold one.")
-        checked = normalized({"arms": arms, "windows": windows, **fields}, has_sampler=event_times is not None)
-        vars(self).update(spec=json.dumps(checked), event_times=event_times)
+        spec = Spec.checked({"arms": arms, "windows": windows, **fields}, has_sampler=event_times is not None)
+        vars(self).update(spec=spec, event_times=event_times)
 
     @classmethod
     def from_toml(cls, path: PathLike) -> Design:
-        """Read a design file."""
+        """Read a design file.
+
+        Args:
+            path: A TOML file with the fields of a design.
+
+        Returns:
+            The design.
+        """
         try:
             text = decoded(read_bytes(path, _LARGEST_FILE))[0]
             fields = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
@@ -79,10 +108,17 @@ class Design(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, with defaults filled in."""
-        return json.loads(self.spec)
+        return self.spec.to_dict()
 
     def to_toml(self, path: PathLike | None = None) -> str:
-        """The text of the design file, also written to `path` if one is given."""
+        """The design as a file.
+
+        Args:
+            path: Where to write it, if anywhere.
+
+        Returns:
+            The file's text.
+        """
         import tomli_w
 
         if self.event_times is not None:
@@ -93,11 +129,25 @@ class Design(Displayed):
         return text
 
     def replace(self, **changes: Any) -> Design:
-        """The same design with some fields changed. None removes a field."""
+        """The same design with some fields changed.
+
+        Args:
+            changes: Whole fields, such as `cut=9`. None removes a field.
+
+        Returns:
+            A new design.
+        """
         return Design(**{**self.to_dict(), "event_times": self.event_times, **changes})
 
     def resized(self, sizes: Any) -> Design:
-        """The same design with other sizes: a table like `enrollment()`, with the control first."""
+        """The same design with other sizes.
+
+        Args:
+            sizes: A table like `enrollment()`, with the control first.
+
+        Returns:
+            A new design.
+        """
         sizes, fields = np.asarray(sizes), self.to_dict()
         if sizes.shape != self.model.sizes.shape or sizes[1:][self.model.sizes[1:] == 0].any():
             raise InputError(f"sizes must be arms by windows, {self.model.sizes.shape}, with 0 where an arm is closed.")
@@ -108,7 +158,14 @@ class Design(Displayed):
         return self.replace(**fields)
 
     def scaled(self, factor: float) -> Design:
-        """Every size, and any target number of events, multiplied by `factor` and rounded up."""
+        """The same design, larger or smaller.
+
+        Args:
+            factor: Multiplies every size, and any target number of events. The results are rounded up.
+
+        Returns:
+            A new design.
+        """
         factor = between("factor", factor, 0, math.inf)
         sizes = np.ceil(self.model.sizes * factor * (1 - 1e-12)).astype(np.int64)
         if self.target_events is None:
@@ -116,8 +173,29 @@ class Design(Displayed):
         untargeted = self.replace(target_events=1).resized(sizes)
         return untargeted.replace(target_events=math.ceil(self.target_events * factor * (1 - 1e-12)))
 
+    def grid(self, values: Mapping[str, Any]) -> Scenarios:
+        """This design with every combination of some values, for `simulate` and `expected`.
+
+        Args:
+            values: For each key, its values. A key is a dotted path into the design file, such as "cut",
+                "arms.A.hazard_ratio" or "windows.1.per_arm" (windows count from 1), or "scale", as for `scaled`.
+
+        Returns:
+            A mapping from tuples of values, in the keys' order, to designs. The last key varies fastest.
+
+        >>> design = Design(arms={"A": 0.5}, strata={"all": {"rate": 0.1}}, windows=[{"end": 1, "per_arm": 50}], cut=6)
+        >>> scenarios = design.grid({"arms.A.hazard_ratio": [0.6, 0.8, 1.0], "scale": [1, 2]})
+        >>> len(scenarios), scenarios[0.8, 2].participants
+        (6, 200)
+        """
+        return grid_of(self, values)
+
     def separate_trials(self) -> Design:
-        """One trial per arm, each with a control of its own as large as the platform's in those windows."""
+        """One trial per arm, each with a control of its own as large as the platform's in those windows.
+
+        Returns:
+            A design in which no two arms share a window.
+        """
         fields, labels = self.to_dict(), self.model.protocol.cells.windows
         sources = [
             (arm, w) for arm in fields["arms"] for w, window in enumerate(fields["windows"]) if arm in window["arms"]
@@ -127,7 +205,7 @@ class Design(Displayed):
                 **fields["windows"][w],
                 "name": f"{arm}/{labels[w]}",
                 "arms": [arm],
-                "per_arm": sizes_in(fields["windows"][w])[arm],
+                "per_arm": self.spec.windows[w].sizes[arm],
             }
             for arm, w in sources
         ]
@@ -157,9 +235,17 @@ class Design(Displayed):
         return separate.replace(target_events=None, cut=float(np.median(dates)))
 
     def sample(self, seed: int = 0, replicate: int = 0) -> Trial:
-        """One simulated trial: the same that `simulate` draws as this replicate of this seed."""
+        """One simulated trial: the same that `simulate` draws as this replicate of this seed.
+
+        Args:
+            seed: As for `simulate`.
+            replicate: The trial's number in that study, from 0.
+
+        Returns:
+            The trial, without anyone who was not enrolled by the cut.
+        """
         seed, replicate = whole("seed", seed, 0, LARGEST_SEED), whole("replicate", replicate, 0, 2**32 - 1)
-        return draw_on_host(self.model, self.event_times, seed, np.array([replicate]), True)
+        return sample(self.model, self.event_times, seed, np.array([replicate]), censored=True)
 
     def population(self, times: Any = None, *, censored: bool = False) -> Trial:
         """The design's population as a trial with expected counts. An analysis of it gives true values.
@@ -167,6 +253,9 @@ class Design(Displayed):
         Args:
             times: Times at which risks must be exact. Round numbers are exact anyway.
             censored: Include dropout and the cut, so that standard errors are those of the design.
+
+        Returns:
+            A trial whose rows are points of a quadrature.
         """
         exact = () if times is None else static_numbers("times", times)
         trial = population(self.model, self.event_times, tuple(t for t in exact if t > 0), censored, 1000)
@@ -181,37 +270,42 @@ class Design(Displayed):
         return pd.DataFrame(self.model.sizes.copy(), arms, pd.Index(protocol.cells.windows, name="window"))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The platform's timeline: arms by windows, with sizes."""
-        from ..report.trial_plots import timeline
+        """The platform's timeline: arms by windows, with sizes.
 
-        return timeline(self, ax)
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        return plotting.draw("timeline", self, ax)
 
     @property
     def participants(self) -> int:
         """The planned number of participants."""
         return int(self.model.sizes.sum())
 
-    @property
+    @functools.cached_property
     def model(self) -> Model:
-        return model_of(self.spec)
+        return Model.of(self.spec)
+
+    @functools.cached_property
+    def _text(self) -> str:
+        """Unlike the fields as dicts, this tells apart two orders of the arms, which give different trials."""
+        return json.dumps(self.to_dict())
 
     @property
     def notes(self) -> tuple[str, ...]:
         return ()
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in KEYS:
-            raise AttributeError(f"A Design has no attribute {name!r}.")
-        return self.to_dict().get(name)
-
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Design never changes; use design.replace({name}=...).")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and (self.spec, self.event_times) == (other.spec, other.event_times)
+        return isinstance(other, Design) and (self._text, self.event_times) == (other._text, other.event_times)
 
     def __hash__(self) -> int:
-        return hash(self.spec)
+        return hash(self._text)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         ends = [f"{self.target_events:,} events"] if self.target_events else []
@@ -223,3 +317,15 @@ class Design(Displayed):
 def require_design(design: Any) -> None:
     if not isinstance(design, Design):
         raise InputError(f"Expected a Design, not {type(design).__name__}. Use jp.Design or jp.Design.from_toml.")
+
+
+def as_scenarios(designs: Any) -> Scenarios:
+    """A grid, or a mapping of names to designs."""
+    if isinstance(designs, Scenarios):
+        return designs
+    if not isinstance(designs, Mapping):
+        require_design(designs)
+    for name, design in designs.items():
+        if not isinstance(design, Design):
+            raise InputError(f"Scenario {name!r:.60} is a {type(design).__name__}, not a Design.")
+    return Scenarios(designs)

@@ -1,87 +1,79 @@
-"""A design as arrays, and the hazard arithmetic that its sampler and its population share."""
+"""A design as compiled code sees it: a small hashable `Structure`, and a pytree of `Numbers`.
+
+Designs of one structure share a program. A structure can also cover a simpler one, which then pads its numbers.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-import json
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, namespace
+from ..base import limits
+from ..base.arrays import Array
 from ..measures.measure import Schema
 from ..trials.cells import Cells
-from ..trials.trial import Protocol
-from .spec import sizes_in
+from ..trials.outcomes import OUTCOMES
+from ..trials.protocol import Protocol
+from .spec import Spec
+from .steps import Steps
+from .streams import OWN_STREAM, Purpose
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-_NEVER = 1e300  # in place of infinity, which would make NaN of a product with zero
+
+class Extent(NamedTuple):
+    """The parts of a structure of which more can stand in for less."""
+
+    places: int  # A place is a row of a simulated trial: one planned participant.
+    empty_places: bool  # Some may stay empty: as padding, or because the cut comes during enrollment.
+    hazard_pieces: int
+    waning_pieces: int
+    uniform_dropout: bool
+    exponential_dropout: bool
 
 
-def look_up(table: np.ndarray, codes: Array) -> Array:
-    """`table[codes]`. For a short table a chain of selections vectorizes, where a gather would not."""
-    xp = namespace(codes)
-    if (table == table[0]).all():
-        return table[0]
-    if xp is np or len(table) > 12:
-        return xp.asarray(table)[codes]
-    return functools.reduce(
-        lambda rest, i: xp.where(codes >= i, table[i], rest), np.flatnonzero(np.diff(table)) + 1, table[0]
-    )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Steps:
-    """A piecewise-constant function of time for each of several groups, padded to equal length."""
-
-    starts: Float[Array, "group piece"]
-    levels: Float[Array, "group piece"]
-
-    @classmethod
-    def of(cls, groups: Sequence[tuple[Sequence[float], Sequence[float]]]) -> Steps:
-        changes = [
-            [(s, v) for i, (s, v) in enumerate(zip([0.0, *b], r, strict=True)) if not i or v != r[i - 1]]
-            for b, r in groups
-        ]
-        most = max(map(len, changes))
-        padded = np.array([pieces + [(_NEVER, 0.0)] * (most - len(pieces)) for pieces in changes])
-        return cls(padded[..., 0], padded[..., 1])
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    protocol: Protocol
+    calendar: bool  # whether hazards run on the calendar, rather than on time since enrollment
+    randomized: bool
+    event_driven: bool
+    stream: str
+    extent: Extent
 
     @property
-    def ends(self) -> Float[Array, "group piece"]:
-        return np.column_stack([self.starts[:, 1:], np.full(len(self.starts), _NEVER)])
+    def kind(self) -> tuple[Any, ...]:
+        """Structures of one kind can be joined. Labels are spelt out: 1 and 1.0 are equal, but read differently."""
+        return self.protocol, repr(self.protocol.cells), self.calendar, self.randomized, self.event_driven, self.stream
 
-    def integral(self, group: Array, time: Array) -> Array:
-        xp = namespace(group, time)
-        pieces = zip(self.starts.T, self.ends.T, self.levels.T, strict=True)
-        return sum(
-            look_up(level, group) * xp.maximum(xp.minimum(time, look_up(end, group)) - look_up(start, group), 0.0)
-            for start, end, level in pieces
-        )
+    def joined(self, other: Structure) -> Structure:
+        """The least structure that covers both."""
+        extent = Extent(*map(max, self.extent, other.extent))  # type: ignore[arg-type]
+        padded = self.extent.places != other.extent.places
+        return dataclasses.replace(self, extent=extent._replace(empty_places=extent.empty_places or padded))
 
-    def time_of(self, group: Array, integral: Array) -> Array:
-        """When the integral is reached; infinity if never."""
-        xp = namespace(group, integral)
-        with np.errstate(divide="ignore", over="ignore"):
-            areas = (self.ends - self.starts) * self.levels
-            before = np.column_stack([np.zeros(len(areas)), np.cumsum(areas[:, :-1], axis=1)])
-            pace = 1 / self.levels
-        time = np.inf
-        for start, reached, per_unit in zip(self.starts.T, before.T, pace.T, strict=True):
-            excess = integral - look_up(np.minimum(reached, _NEVER), group)
-            time = xp.where(excess > 0, look_up(start, group) + excess * look_up(per_unit, group), time)
-        return xp.where(integral > 0, time, 0.0)
+    @property
+    def purposes(self) -> tuple[Purpose, ...]:
+        """The random streams that a trial draws from."""
+        timed = self.protocol.outcome.has_times
+        needed = {
+            Purpose.STRATUM: len(self.protocol.cells.strata) > 1,
+            Purpose.EVENT: True,
+            Purpose.ENTRY: timed,
+            Purpose.DROPOUT: self.extent.uniform_dropout or self.extent.exponential_dropout,
+            Purpose.ARM: self.randomized,
+            Purpose.COMPETING: bool(self.protocol.schema.causes),
+        }
+        return tuple(purpose for purpose, is_needed in needed.items() if is_needed)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class Numbers(NamedTuple):
     """Arm 0 is the control. For a binary outcome the hazards are risks, and their ratios relative risks."""
 
-    protocol: Protocol
     sizes: Int[Array, "arm window"]
     start: Float[Array, " window"]
     end: Float[Array, " window"]
@@ -93,61 +85,95 @@ class Model:
     competing_ratio: Float[Array, " arm"]
     dropout_end: Float[Array, " stratum"]  # of a uniform dropout time; infinite for none
     dropout_rate: Float[Array, " stratum"]
-    calendar: bool
-    randomized: bool
-    cut: float
-    target_events: int | None
+    cut: Any  # infinite for none
+    target_events: Any  # 0 for none
 
-    def cumulative_hazard(self, arm: int, window: int, stratum: Array, entry: Array, time: Array) -> Array:
-        """Of the event of interest, from enrollment to `time` after it."""
-        origin = entry if self.calendar else 0 * entry
-        return self.ratio[arm, window] * sum(
-            level
-            * (
-                self.baseline.integral(stratum, origin + np.minimum(time, end))
-                - self.baseline.integral(stratum, origin + np.minimum(time, start))
-            )
-            for start, end, level in zip(
-                self.waning.starts[arm], self.waning.ends[arm], self.waning.levels[arm], strict=True
-            )
+
+class Places(NamedTuple):
+    """The planned participants, by window and then arm. Any padding follows them."""
+
+    window: Int[Array, " place"]
+    arm: Int[Array, " place"]  # Under randomized allocation this is not used.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    spec: Spec
+    structure: Structure
+    numbers: Numbers
+
+    @classmethod
+    def of(cls, spec: Spec) -> Model:
+        structure = _structure(spec)
+        return cls(spec, structure, _numbers(spec, structure.extent))
+
+    def within(self, structure: Structure) -> Model:
+        """The same design, padded to a structure that covers its own."""
+        return Model(self.spec, structure, _numbers(self.spec, structure.extent))
+
+    @property
+    def protocol(self) -> Protocol:
+        return self.structure.protocol
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.asarray(self.numbers.sizes)
+
+    @property
+    def places(self) -> Places:
+        count = self.structure.extent.places
+        limits.check(
+            count, limits.DESIGN_SIZE, "participants in the design", "Use jp.expected for a design this large."
         )
+        every = np.repeat(np.indices(self.sizes.T.shape, np.int32).reshape(2, -1), self.sizes.T.ravel(), axis=1)
+        return Places(*np.pad(every, ((0, 0), (0, count - every.shape[1])), mode="edge"))
 
 
-@functools.lru_cache(maxsize=64)
-def model_of(spec: str) -> Model:
-    """The model of a design's normalized fields, given as JSON."""
-    fields = json.loads(spec)
-    windows, binary = fields["windows"], fields["outcome"] == "binary"
-    arms: list[dict[str, Any]] = [{}, *fields["arms"].values()]
-    strata = list(fields["strata"].values())
-    sizes = np.array([[w["control_size"], *(sizes_in(w).get(arm, 0) for arm in fields["arms"])] for w in windows]).T
-    mix = np.array([[w["strata"].get(name, 0.0) for name in fields["strata"]] for w in windows])
-    dropout = [stratum.get("dropout", fields.get("dropout", {})) for stratum in strata]
-    competing = np.array([stratum.get("competing_rate", 0.0) for stratum in strata])
+def _structure(spec: Spec) -> Structure:
+    windows = tuple(window.name or number for number, window in enumerate(spec.windows, start=1))
+    cells = Cells(windows, "window", (("stratum", tuple(spec.strata)),), tuple((z,) for z in range(len(spec.strata))))
+    causes = (1, 2) if any(stratum.competing_rate for stratum in spec.strata.values()) else ()
+    protocol = Protocol(
+        arms=tuple(spec.arms),
+        controls=(spec.control,),
+        cells=cells,
+        schedule=tuple(tuple(arm in window.sizes for window in spec.windows) for arm in spec.arms),
+        stated=True,
+        outcome=OUTCOMES[spec.outcome],
+        designed=True,
+        schema=Schema(values=(("event", (0, *(causes or (1,)))),), causes=causes),
+    )
+    event_driven = spec.target_events is not None
+    extent = Extent(
+        places=spec.participants,
+        empty_places=event_driven or (spec.cut or math.inf) < max(window.end for window in spec.windows),
+        hazard_pieces=max(len(stratum.breaks or ()) + 1 for stratum in spec.strata.values()),
+        waning_pieces=max(len(arm.breaks or ()) + 1 for arm in spec.arms.values()),
+        uniform_dropout=any(rule.uniform is not None for rule in spec.dropout_by_stratum),
+        exponential_dropout=any(rule.rate is not None for rule in spec.dropout_by_stratum),
+    )
+    return Structure(
+        protocol, spec.clock == "calendar", spec.allocation == "randomized", event_driven, OWN_STREAM, extent
+    )
 
-    def constant_ratio(arm: dict[str, Any]) -> float:
-        return 1.0 if "breaks" in arm else arm.get("relative_risk" if binary else "hazard_ratio", 1.0)
 
-    labels = tuple(w.get("name", number) for number, w in enumerate(windows, start=1))
-    cells = Cells(labels, "window", (("stratum", tuple(fields["strata"])),), tuple((z,) for z in range(len(strata))))
-    causes = (1, 2) if competing.any() else ()
-    schema = Schema(values=(("event", (0, *(causes or (1,)))),), causes=causes)
-    schedule = tuple(map(tuple, (sizes[1:] > 0).tolist()))
-    return Model(
-        Protocol(tuple(fields["arms"]), (fields["control"],), cells, schedule, True, binary, schema=schema),
-        sizes,
-        np.array([w["start"] for w in windows]),
-        np.array([w["end"] for w in windows]),
-        mix / mix.sum(axis=1, keepdims=True),
-        Steps.of([(z.get("breaks", []), z.get("rates", [z.get("risk", 0.0)])) for z in strata]),
-        Steps.of([(arm["breaks"], arm["hazard_ratio"]) if "breaks" in arm else ([], [1.0]) for arm in arms]),
-        np.array([arm.get("by_window", [constant_ratio(arm)] * len(windows)) for arm in arms]),
-        competing,
-        np.array([arm.get("competing_hazard_ratio", 1.0) for arm in arms]),
-        np.array([rule.get("uniform", np.inf) for rule in dropout]),
-        np.array([rule.get("rate", 0.0) for rule in dropout]),
-        fields["clock"] == "calendar",
-        fields["allocation"] == "randomized",
-        fields.get("cut", np.inf),
-        fields.get("target_events"),
+def _numbers(spec: Spec, extent: Extent) -> Numbers:
+    windows, arms, strata = spec.windows, spec.arms.values(), spec.strata.values()
+    mix = np.array([[window.strata.get(name, 0.0) for name in spec.strata] for window in windows])
+    waning = [((), (1.0,)), *(arm.waning for arm in arms)]
+    rivals = [1.0 if arm.competing_hazard_ratio is None else arm.competing_hazard_ratio for arm in arms]
+    return Numbers(
+        sizes=np.array([[w.control_size, *(w.sizes.get(arm, 0) for arm in spec.arms)] for w in windows]).T,
+        start=np.array([window.start for window in windows]),
+        end=np.array([window.end for window in windows]),
+        mix=mix / mix.sum(axis=1, keepdims=True),
+        baseline=Steps.of([(z.breaks or (), z.rates or (z.risk or 0.0,)) for z in strata], extent.hazard_pieces),
+        waning=Steps.of(waning, extent.waning_pieces),
+        ratio=np.array([[1.0] * len(windows), *(arm.by_window or [arm.constant_ratio] * len(windows) for arm in arms)]),
+        competing_rate=np.array([stratum.competing_rate or 0.0 for stratum in strata]),
+        competing_ratio=np.array([1.0, *rivals]),
+        dropout_end=np.array([rule.uniform or np.inf for rule in spec.dropout_by_stratum]),
+        dropout_rate=np.array([rule.rate or 0.0 for rule in spec.dropout_by_stratum]),
+        cut=np.float64(spec.cut or np.inf),
+        target_events=np.int64(spec.target_events or 0),
     )

@@ -1,269 +1,305 @@
-"""Checking a design's fields, and writing them in one normal form."""
+"""A design's fields, checked, and in one normal form. The order of the fields is that of a saved design."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, NamedTuple, Self
 
-import numpy as np
+import pydantic
+from pydantic import ValidationInfo, model_validator
 
 from ..base import limits
 from ..base.errors import InputError, listing, one_of, shown, unknown, whole
-from ..base.labels import plain
+from ..trials.outcomes import BINARY, OUTCOMES
+from .values import Complaint, Name, Number, Positive, Text, explained, number, numbers, size, table
 
 FORMAT = 1
 KEYS = (
-    "format",
-    "name",
-    "time_unit",
-    "control",
-    "outcome",
-    "allocation",
-    "cut",
-    "target_events",
-    "clock",
-    "dropout",
-    "arms",
-    "strata",
-    "windows",
+    *("format", "name", "time_unit", "control", "outcome", "allocation", "cut", "target_events", "clock"),
+    *("dropout", "arms", "strata", "windows"),
 )
 _MOST_BREAKS = 100
-_LARGEST_CELL = 10**9
+_CHOICES = {"outcome": OUTCOMES, "allocation": ("fixed", "randomized"), "clock": ("enrollment", "calendar")}
 
 
-def normalized(given: Mapping[str, Any], *, has_sampler: bool) -> dict[str, Any]:
-    """The fields with defaults filled in, as plain data that TOML and JSON can hold."""
-    given = _table(given, "the design", KEYS, required=("arms", "windows"))
-    if whole("format", given.get("format", FORMAT), 1, 10**6) != FORMAT:
-        raise InputError(f"This design has format {shown(given['format'])}; this jaxplat reads format {FORMAT}.")
-    fields: dict[str, Any] = {"format": FORMAT}
-    for key, default in (("name", ""), ("time_unit", ""), ("control", "control")):
-        fields[key] = _text(given.get(key, default), key, may_be_empty=key != "control")
-    for key, choices in (
-        ("outcome", ("time-to-event", "binary")),
-        ("allocation", ("fixed", "randomized")),
-        ("clock", ("enrollment", "calendar")),
-    ):
-        fields[key] = given.get(key, choices[0])
-        one_of(key, fields[key], choices)
-    binary = fields["outcome"] == "binary"
-    if binary and (
-        timed := [k for k in ("cut", "target_events", "dropout") if k in given] + ["event_times"] * has_sampler
-    ):
-        raise InputError(f"A binary outcome has no follow-up, so leave out {listing(timed)}.")
-    if not binary and not {"cut", "target_events"} & set(given):
-        raise InputError("The design needs cut (the calendar time of the analysis), target_events, or both.")
-    if "cut" in given:
-        fields["cut"] = _number(given["cut"], "cut", positive=True)
-    if "dropout" in given:
-        fields["dropout"] = _dropout(given["dropout"], "dropout")
+class _Setting(NamedTuple):
+    """What a part of a design must know of the whole."""
 
-    arms = _named(given["arms"], "arms", limits.ARMS)
-    if fields["control"] in arms:
-        raise InputError(f"The control, {shown(fields['control'])}, must not be listed among the arms.")
-    if "strata" not in given and not has_sampler:
-        raise InputError(
-            "The design needs strata, with the control's " + ("risk" if binary else "hazard") + " in each."
-        )
-    strata = _named(given.get("strata", {"all": {}}), "strata", limits.COVARIATE_LEVELS)
-    windows = _windows(given["windows"], list(arms), list(strata), binary)
-    limits.check((len(arms) + 1) * len(strata) * len(windows), limits.CELLS // 100, "arm-by-window-by-stratum cells")
-    fields["arms"] = {name: _arm(arm, f"arms.{name}", len(windows), binary, has_sampler) for name, arm in arms.items()}
-    fields["strata"] = {name: _stratum(z, f"strata.{name}", binary, has_sampler) for name, z in strata.items()}
-    fields["windows"] = windows
-    if "target_events" in given:
-        size = sum(w["control_size"] + sum(sizes_in(w).values()) for w in windows)
-        fields["target_events"] = whole("target_events", given["target_events"], 1, size)
-    _check_together(fields, "clock" in given)
-    return fields
+    binary: bool
+    has_sampler: bool
+    arms: list[str]
+    strata: list[str]
+    windows: int
+
+    @property
+    def why_no_hazard(self) -> str:
+        return " With event_times, that function sets the event hazard." if self.has_sampler else ""
 
 
-def sizes_in(window: Mapping[str, Any]) -> dict[str, int]:
-    """Each open arm's size in a normalized window."""
-    sizes = window["per_arm"]
-    return dict(sizes) if isinstance(sizes, dict) else dict.fromkeys(window["arms"], sizes)
+class _Fields(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
-def _check_together(fields: dict[str, Any], clock_given: bool) -> None:
-    if not clock_given and any(stratum.get("breaks") for stratum in fields["strata"].values()):
-        raise InputError(
-            'The hazards have breaks, so say what they are measured on: clock = "calendar" or "enrollment".'
-        )
-    for name, arm in fields["arms"].items():
-        opens = [window["start"] for window in fields["windows"] if name in window["arms"]]
-        if not opens:
-            raise InputError(f"Arm {shown(name)} is open in no window.")
-        if min(opens) >= fields.get("cut", math.inf):
-            raise InputError(f"cut is {fields['cut']:g}, before arm {shown(name)} opens at {min(opens):g}.")
-        if fields["outcome"] == "binary":
-            highest = max(arm.get("by_window") or [arm["relative_risk"]]) * max(
-                z["risk"] for z in fields["strata"].values()
+class Dropout(_Fields):
+    uniform: Positive | None = None
+    rate: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_kind(cls, given: Any) -> Any:
+        if len(given := table(given, ["uniform", "rate"])) > 1:
+            raise Complaint(lambda at: f"{at} takes either uniform or rate, not both.")
+        return given
+
+
+class Arm(_Fields):
+    by_window: tuple[float, ...] | None = None
+    breaks: tuple[float, ...] | None = None
+    hazard_ratio: float | tuple[float, ...] | None = None  # with `breaks`, one for each piece
+    relative_risk: float | None = None
+    competing_hazard_ratio: Number | None = None
+
+    @property
+    def waning(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The breaks and levels of the part of the ratio that changes with time since enrollment."""
+        return (self.breaks, self.hazard_ratio) if self.breaks else ((), (1.0,))  # type: ignore[return-value]
+
+    @property
+    def constant_ratio(self) -> float:
+        """The rest of the ratio, where it is the same in every window."""
+        ratio = self.hazard_ratio if self.relative_risk is None else self.relative_risk
+        return 1.0 if ratio is None or self.breaks else ratio[0] if isinstance(ratio, tuple) else ratio
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_effect(cls, given: Any, info: ValidationInfo) -> Any:
+        setting = _setting(info)
+        ratio = "relative_risk" if setting.binary else "hazard_ratio"
+        effects = [] if setting.has_sampler else [ratio, "by_window"]
+        keys = effects + ([] if setting.binary else ["breaks"] * bool(effects) + ["competing_hazard_ratio"])
+        arm = table({ratio: given} if isinstance(given, Real) else given, keys, why=setting.why_no_hazard)
+        if effects and sum(key in arm for key in effects) != 1:
+            raise Complaint(lambda at: f"{at} needs either {ratio} or by_window.")
+        if "by_window" in arm:
+            if "breaks" in arm:
+                raise Complaint(lambda at: f"{at}: breaks go with a list in hazard_ratio, not with by_window.")
+            arm["by_window"] = numbers(arm["by_window"], "by_window", count=setting.windows, why="one for each window")
+        elif "breaks" in arm:
+            arm |= _pieces(arm, ratio)
+        elif ratio in arm:
+            hint = " For a list, give breaks (waning) or use by_window." if isinstance(arm[ratio], list) else ""
+            arm[ratio] = number(arm[ratio], ratio, hint=hint)
+        return arm
+
+
+class Stratum(_Fields):
+    risk: float | None = None
+    breaks: tuple[float, ...] | None = None
+    rates: tuple[float, ...] | None = None
+    dropout: Dropout | None = None
+    competing_rate: Number | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_hazard(cls, given: Any, info: ValidationInfo) -> Any:
+        setting = _setting(info)
+        if setting.binary:
+            if (risk := number(table(given, ["risk"], ["risk"])["risk"], "risk")) > 1:
+                raise Complaint(lambda at: f"{at}.risk is {risk:g}, but a risk is at most 1.")
+            return {"risk": risk}
+        hazard = [] if setting.has_sampler else ["breaks", "rates", "rate"]
+        stratum = table(given, [*hazard, "dropout", "competing_rate"], why=setting.why_no_hazard)
+        if hazard and (("rate" in stratum) == ("rates" in stratum) or {"rate", "breaks"} <= set(stratum)):
+            raise Complaint(lambda at: f"{at} needs either rate, or breaks and rates.")
+        if "rate" in stratum:
+            stratum |= {"breaks": (), "rates": (number(stratum.pop("rate"), "rate"),)}
+        return stratum | (_pieces(stratum, "rates") if hazard else {})
+
+
+class Window(_Fields):
+    name: Name | None = None
+    start: float
+    end: float
+    per_arm: int | dict[str, int]
+    control_size: int
+    arms: tuple[str, ...]
+    strata: dict[str, float]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Each open arm's size."""
+        return self.per_arm if isinstance(self.per_arm, dict) else dict.fromkeys(self.arms, self.per_arm)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, given: Any, info: ValidationInfo) -> Any:
+        setting = _setting(info)
+        keys = ["name", "start", "end", "per_arm", "control_size", "arms", "strata"]
+        window = table(given, keys, ["per_arm"] + ["end"] * (not setting.binary))
+        start = number(window["start"], "start")
+        if (end := number(window.get("end", start + 1), "end")) <= start:
+            raise Complaint(lambda at: f"The end of {at}, {end:g}, must come after its start, {start:g}.")
+        sizes = _sizes(window, setting.arms)
+        return window | {"start": start, "end": end, **sizes, "strata": _mix(window.get("strata"), setting.strata)}
+
+
+class Spec(_Fields):
+    format: int = FORMAT
+    name: Text = ""
+    time_unit: Text = ""
+    control: Name = "control"
+    outcome: str = "time-to-event"
+    allocation: Literal["fixed", "randomized"] = "fixed"
+    clock: Literal["enrollment", "calendar"] = "enrollment"
+    cut: Positive | None = None
+    dropout: Dropout | None = None
+    arms: dict[str, Arm]
+    strata: dict[str, Stratum]
+    windows: tuple[Window, ...]
+    target_events: int | None = None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], *, has_sampler: bool) -> Self:
+        """From the fields as a user gives them."""
+        try:
+            fields = _with_top_level_checked(given, has_sampler)
+        except Complaint as complaint:
+            raise InputError(complaint.message("the design")) from None
+        target, binary = fields.pop("target_events", None), fields.get("outcome") == BINARY.name
+        setting = _Setting(binary, has_sampler, list(fields["arms"]), list(fields["strata"]), len(fields["windows"]))
+        try:
+            spec = cls.model_validate(fields, context=setting)
+        except pydantic.ValidationError as error:
+            raise explained(error) from None
+        if target is not None:
+            spec = spec.model_copy(update={"target_events": whole("target_events", target, 1, spec.participants)})
+        spec._check_together(clock_given="clock" in fields)
+        return spec
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that TOML and JSON can hold."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    @property
+    def participants(self) -> int:
+        return sum(window.control_size + sum(window.sizes.values()) for window in self.windows)
+
+    @property
+    def dropout_by_stratum(self) -> list[Dropout]:
+        return [stratum.dropout or self.dropout or Dropout() for stratum in self.strata.values()]
+
+    def _check_together(self, *, clock_given: bool) -> None:
+        names = [window.name for window in self.windows if window.name]
+        if names and len(set(names)) != len(self.windows):
+            raise InputError("Give every window a different name, or none a name.")
+        if not clock_given and any(stratum.breaks for stratum in self.strata.values()):
+            raise InputError(
+                'The hazards have breaks, so say what they are measured on: clock = "calendar" or "enrollment".'
             )
+        for name, arm in self.arms.items():
+            opens = [window.start for window in self.windows if name in window.arms]
+            if not opens:
+                raise InputError(f"Arm {shown(name)} is open in no window.")
+            if min(opens) >= (self.cut or math.inf):
+                raise InputError(f"cut is {self.cut:g}, before arm {shown(name)} opens at {min(opens):g}.")
+            highest = max(arm.by_window or [arm.constant_ratio]) * max(z.risk or 0 for z in self.strata.values())
             if highest > 1:
                 raise InputError(f"The relative risk of arms.{name} gives a risk of {highest:g}, which is above 1.")
-        if "competing_hazard_ratio" in arm and not any(z.get("competing_rate") for z in fields["strata"].values()):
-            raise InputError(f"arms.{name} has a competing_hazard_ratio, but no stratum has a competing_rate.")
+            if arm.competing_hazard_ratio is not None and not any(z.competing_rate for z in self.strata.values()):
+                raise InputError(f"arms.{name} has a competing_hazard_ratio, but no stratum has a competing_rate.")
 
 
-def _arm(arm: Any, where: str, windows: int, binary: bool, has_sampler: bool) -> dict[str, Any]:
-    ratio = "relative_risk" if binary else "hazard_ratio"
-    effects = [] if has_sampler else [ratio, "by_window"]
-    keys = effects + ([] if binary or has_sampler else ["breaks"]) + ([] if binary else ["competing_hazard_ratio"])
-    arm = _table({ratio: arm} if isinstance(arm, Real) else arm, where, keys, has_sampler=has_sampler)
-    if effects and sum(key in arm for key in effects) != 1:
-        raise InputError(f"{where} needs either {ratio} or by_window.")
-    result: dict[str, Any] = {}
-    if "by_window" in arm:
-        if "breaks" in arm:
-            raise InputError(f"{where}: breaks go with a list in hazard_ratio, not with by_window.")
-        result["by_window"] = _numbers(arm["by_window"], f"{where}.by_window", windows, "one for each window")
-    elif "breaks" in arm:
-        result = _pieces(arm, where, ratio)
-    elif ratio in arm:
-        hint = " For a list, give breaks (waning) or use by_window." if isinstance(arm[ratio], list) else ""
-        result[ratio] = _number(arm[ratio], f"{where}.{ratio}", hint=hint)
-    if "competing_hazard_ratio" in arm:
-        result["competing_hazard_ratio"] = _number(arm["competing_hazard_ratio"], f"{where}.competing_hazard_ratio")
-    return result
+def _setting(info: ValidationInfo) -> _Setting:
+    assert isinstance(info.context, _Setting)
+    return info.context
 
 
-def _stratum(stratum: Any, where: str, binary: bool, has_sampler: bool) -> dict[str, Any]:
-    if binary:
-        risk = _number(_table(stratum, where, ["risk"], required=["risk"])["risk"], f"{where}.risk")
-        if risk > 1:
-            raise InputError(f"{where}.risk is {risk:g}, but a risk is at most 1.")
-        return {"risk": risk}
-    hazard = [] if has_sampler else ["breaks", "rates", "rate"]
-    stratum = _table(stratum, where, [*hazard, "dropout", "competing_rate"], has_sampler=has_sampler)
-    if hazard and (("rate" in stratum) == ("rates" in stratum) or {"rate", "breaks"} <= set(stratum)):
-        raise InputError(f"{where} needs either rate, or breaks and rates.")
-    result: dict[str, Any] = {}
-    if "rate" in stratum:
-        result = {"breaks": [], "rates": [_number(stratum["rate"], f"{where}.rate")]}
-    elif hazard:
-        result = _pieces(stratum, where, "rates")
-    if "dropout" in stratum:
-        result["dropout"] = _dropout(stratum["dropout"], f"{where}.dropout")
-    if "competing_rate" in stratum:
-        result["competing_rate"] = _number(stratum["competing_rate"], f"{where}.competing_rate")
-    return result
+def _with_top_level_checked(given: Mapping[str, Any], has_sampler: bool) -> dict[str, Any]:
+    """Everything that the parts' own checks rely on."""
+    fields = table(given, KEYS, ("arms", "windows"))
+    if whole("format", fields.get("format", FORMAT), 1, 10**6) != FORMAT:
+        raise InputError(f"This design has format {shown(fields['format'])}; this jaxplat reads format {FORMAT}.")
+    for key in _CHOICES.keys() & fields.keys():
+        one_of(key, fields[key], _CHOICES[key])
+    binary = fields.get("outcome") == BINARY.name
+    timed = [key for key in ("cut", "target_events", "dropout") if key in fields] + ["event_times"] * has_sampler
+    if binary and timed:
+        raise InputError(f"A binary outcome has no follow-up, so leave out {listing(timed)}.")
+    if not binary and not {"cut", "target_events"} & set(fields):
+        raise InputError("The design needs cut (the calendar time of the analysis), target_events, or both.")
 
-
-def _pieces(table: Mapping[str, Any], where: str, key: str) -> dict[str, Any]:
-    breaks = _numbers(table.get("breaks", []), f"{where}.breaks")
-    limits.check(len(breaks), _MOST_BREAKS, f"breaks in {where}")
-    if any(b <= a for a, b in itertools.pairwise([0.0, *breaks])):
-        raise InputError(f"{where}.breaks must be positive and increasing, not {breaks}.")
-    return {"breaks": breaks, key: _numbers(table[key], f"{where}.{key}", len(breaks) + 1, "one more than its breaks")}
-
-
-def _dropout(dropout: Any, where: str) -> dict[str, float]:
-    dropout = _table(dropout, where, ["uniform", "rate"])
-    if len(dropout) > 1:
-        raise InputError(f"{where} takes either uniform or rate, not both.")
-    return {key: _number(value, f"{where}.{key}", positive=key == "uniform") for key, value in dropout.items()}
-
-
-def _windows(given: Any, arms: list[str], strata: list[str], binary: bool) -> list[dict[str, Any]]:
-    if not isinstance(given, list | tuple) or not given:
-        raise InputError("windows must be a list of one or more tables; in TOML, each starts with [[windows]].")
-    limits.check(len(given), limits.WINDOWS, "windows")
-    windows: list[dict[str, Any]] = []
-    for number, window in enumerate(given, start=1):
-        where = f"window {number}"
-        keys = ["name", "start", "end", "per_arm", "control_size", "arms", "strata"]
-        window = _table(window, where, keys, required=["per_arm"] + ["end"] * (not binary))
-        start = _number(window.get("start", windows[-1]["end"] if windows else 0), f"start of {where}")
-        end = _number(window.get("end", start + 1), f"end of {where}")
-        if end <= start:
-            raise InputError(f"The end of {where}, {end:g}, must come after its start, {start:g}.")
-        name = {"name": _text(window["name"], f"name of {where}")} if "name" in window else {}
-        sizes = _sizes(window, where, arms)
-        windows.append(
-            {**name, "start": start, "end": end, **sizes, "strata": _mix(window.get("strata"), where, strata)}
-        )
-    names = [window["name"] for window in windows if "name" in window]
-    if names and len(set(names)) != len(windows):
-        raise InputError("Give every window a different name, or none a name.")
-    return windows
-
-
-def _sizes(window: Mapping[str, Any], where: str, arms: list[str]) -> dict[str, Any]:
-    per_arm = window["per_arm"]
-    listed = window.get("arms", list(per_arm) if isinstance(per_arm, Mapping) else arms)
-    if not isinstance(listed, list | tuple) or not listed:
-        raise InputError(f"arms of {where} must be a list of one or more arms.")
-    for arm in listed:
-        if arm not in arms:
-            raise InputError(f"In {where}: {unknown('arm', arm, arms)}")
-        if listed.count(arm) > 1:
-            raise InputError(f"Arm {shown(arm)} is listed twice in {where}.")
-    if isinstance(per_arm, Mapping):
-        if "control_size" not in window:
-            raise InputError(f"In {where}, per_arm is a table, so give control_size too.")
-        per_arm = _table(per_arm, f"per_arm of {where}", listed, required=listed)
-        per_arm = {arm: whole(f"per_arm.{arm} of {where}", per_arm[arm], 1, _LARGEST_CELL) for arm in listed}
-    else:
-        per_arm = whole(f"per_arm of {where}", per_arm, 1, _LARGEST_CELL)
-    control = whole(f"control_size of {where}", window.get("control_size", per_arm), 0, _LARGEST_CELL)
-    return {"per_arm": per_arm, "control_size": control, "arms": list(listed)}
-
-
-def _mix(mix: Any, where: str, strata: list[str]) -> dict[str, float]:
-    if mix is None and len(strata) > 1:
-        raise InputError(f"With several strata, {where} needs strata: the share of each.")
-    mix = _table({strata[0]: 1} if mix is None else mix, f"strata of {where}", strata)
-    shares = {name: _number(share, f"strata.{name} of {where}") for name, share in mix.items()}
-    if abs(sum(shares.values()) - 1) > 1e-5:
-        raise InputError(f"The strata shares of {where} sum to {sum(shares.values()):g}, not to 1.")
-    return shares
-
-
-def _table(
-    value: Any, where: str, keys: Sequence[str], required: Sequence[str] = (), has_sampler: bool = False
-) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise InputError(f"Expected a table with {listing(keys, quote=False)} for {where}, not {value!r:.60}.")
-    for key in value:
-        if key not in keys:
-            why = " With event_times, that function sets the event hazard." if has_sampler else ""
-            raise InputError(f"In {where}: {unknown('key', key, keys)}{why}")
-    present = {key: item.tolist() if isinstance(item, np.ndarray) else plain(item) for key, item in value.items()}
-    if absent := [key for key in required if present.get(key) is None]:
-        raise InputError(f"In {where}: {listing(absent)} must be given.")
-    return {key: item for key, item in present.items() if item is not None}
+    arms = _named(fields["arms"], "arms", limits.ARMS)
+    if (control := fields.get("control", "control")) in list(arms):
+        raise InputError(f"The control, {shown(control)}, must not be listed among the arms.")
+    if "strata" not in fields and not has_sampler:
+        raise InputError(f"The design needs strata, with the control's {'risk' if binary else 'hazard'} in each.")
+    strata = _named(fields.get("strata", {"all": {}}), "strata", limits.COVARIATE_LEVELS)
+    windows = _in_sequence(fields["windows"])
+    limits.check((len(arms) + 1) * len(strata) * len(windows), limits.CELLS // 100, "arm-by-window-by-stratum cells")
+    return fields | {"arms": arms, "strata": strata, "windows": windows}
 
 
 def _named(value: Any, where: str, most: int) -> dict[str, Any]:
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"{where} must be a table with one or more named entries.")
     limits.check(len(value), most, where)
-    return {_text(name, f"Each name in {where}"): entry for name, entry in value.items()}
+    if bad := [name for name in value if not (isinstance(name, str) and name.strip())]:
+        raise InputError(f"Each name in {where} must be text, not {bad[0]!r:.60}.")
+    return {str(name): entry for name, entry in value.items()}
 
 
-def _text(value: Any, where: str, *, may_be_empty: bool = False) -> str:
-    if not isinstance(value, str) or not (value.strip() or may_be_empty):
-        raise InputError(f"{where} must be text, not {value!r:.60}.")
-    return str(value)
+def _in_sequence(given: Any) -> list[Any]:
+    """A window starts where the last one ended, unless it says otherwise."""
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError("windows must be a list of one or more tables; in TOML, each starts with [[windows]].")
+    limits.check(len(given), limits.WINDOWS, "windows")
+    windows, end = [], 0
+    for window in given:
+        if isinstance(window, Mapping):
+            start = end if window.get("start") is None else window["start"]
+            end = window.get("end") or (start + 1 if isinstance(start, Real) else 0)  # type: ignore[assignment]
+            window = {**window, "start": start}
+        windows.append(window)
+    return windows
 
 
-def _number(value: Any, where: str, *, positive: bool = False, hint: str = "") -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 <= float(value) < 1e300
-        or (positive and not value)
-    ):
-        bound = "above 0" if positive else "of 0 or more"
-        raise InputError(f"{where} must be a finite number {bound}, not {value!r:.60}.{hint}")
-    return float(value)
+def _pieces(given: Mapping[str, Any], key: str) -> dict[str, Any]:
+    breaks = numbers(given.get("breaks", []), "breaks")
+    if len(breaks) > _MOST_BREAKS:
+        raise Complaint(lambda at: f"There are {len(breaks):,} breaks in {at}; the limit is {_MOST_BREAKS}.")
+    if any(b <= a for a, b in itertools.pairwise([0.0, *breaks])):
+        raise Complaint(lambda at: f"{at}.breaks must be positive and increasing, not {list(breaks)}.")
+    return {"breaks": breaks, key: numbers(given[key], key, count=len(breaks) + 1, why="one more than its breaks")}
 
 
-def _numbers(values: Any, where: str, count: int | None = None, why: str = "") -> list[float]:
-    if not isinstance(values, list | tuple) or count not in (None, len(values)):
-        wanted = "numbers" if count is None else f"{count} numbers, {why}"
-        raise InputError(f"{where} must be a list of {wanted}, not {values!r:.80}.")
-    return [_number(value, where) for value in values]
+def _sizes(window: Mapping[str, Any], arms: list[str]) -> dict[str, Any]:
+    per_arm = window["per_arm"]
+    listed = window.get("arms", list(per_arm) if isinstance(per_arm, Mapping) else arms)
+    if not isinstance(listed, list | tuple) or not listed:
+        raise Complaint(lambda at: f"arms of {at} must be a list of one or more arms.")
+    if strangers := [arm for arm in listed if arm not in arms]:
+        raise Complaint(lambda at: f"In {at}: {unknown('arm', strangers[0], arms)}")
+    if twice := [arm for arm in listed if listed.count(arm) > 1]:
+        raise Complaint(lambda at: f"Arm {shown(twice[0])} is listed twice in {at}.")
+    if isinstance(per_arm, Mapping):
+        if "control_size" not in window:
+            raise Complaint(lambda at: f"In {at}, per_arm is a table, so give control_size too.")
+        per_arm = table(per_arm, listed, listed, "per_arm")
+        per_arm = {arm: size(per_arm[arm], "per_arm", arm) for arm in listed}
+    else:
+        per_arm = size(per_arm, "per_arm")
+    control = size(window.get("control_size", per_arm), "control_size", least=0)
+    return {"per_arm": per_arm, "control_size": control, "arms": listed}
+
+
+def _mix(mix: Any, strata: list[str]) -> dict[str, float]:
+    if mix is None and len(strata) > 1:
+        raise Complaint(lambda at: f"With several strata, {at} needs strata: the share of each.")
+    given = table({strata[0]: 1} if mix is None else mix, strata, (), "strata")
+    shares = {name: number(share, "strata", name) for name, share in given.items()}
+    if abs(sum(shares.values()) - 1) > 1e-5:
+        raise Complaint(lambda at: f"The strata shares of {at} sum to {sum(shares.values()):g}, not to 1.")
+    return shares

@@ -6,16 +6,18 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array, namespace, segment_max, segment_sum
+from ..base import backend, limits
+from ..base.arrays import Array, namespace
+from ..base.segments import segment_max, segment_sum
 from ..trials.cells import Grouping
-from ..trials.trial import Protocol
-from .compress import Atoms
+from ..trials.protocol import Protocol
+from .atoms import Atoms
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+    from jaxtyping import Bool, Float, UInt
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Census:
     atoms: Atoms
     protocol: Protocol
     grouping: Grouping
-    times: np.ndarray
+    times: Float[Array, " time"]
 
     @functools.cached_property
     def people(self) -> Float[Array, "cell arm_and_control"]:
@@ -33,13 +35,16 @@ class Census:
 
     @functools.cached_property
     def enrolled(self) -> Float[Array, "window arm"]:
-        return self.people.reshape(len(self.protocol.cells.windows), -1, self.people.shape[1]).sum(axis=1)[:, 1:]
+        cells = self.protocol.cells
+        return segment_sum(self.people[:, 1:], cells.window_of_cell, len(cells.windows))
 
     @functools.cached_property
-    def is_open(self) -> Bool[Array, "arm window"]:
+    def open_cells(self) -> Bool[Array, "arm cell"]:
         """A schedule that was read from the rows follows their counts, which resampling changes."""
-        schedule = np.array(self.protocol.schedule)
-        return schedule if self.protocol.stated else schedule & (self.enrolled.T > 0)
+        protocol = self.protocol
+        if protocol.stated:
+            return protocol.open_cells
+        return protocol.open_cells & (self.enrolled > 0).T[:, protocol.cells.window_of_cell]
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,7 +62,7 @@ class Census:
     @functools.cached_property
     def needed(self) -> Bool[Array, "block arm"]:
         """Whether anyone, of any arm, is in this block in the arm's windows."""
-        anyone = self.people.sum(axis=1, keepdims=True) * self.is_open.T[self.protocol.cells.window_of_cell]
+        anyone = self.people.sum(axis=1, keepdims=True) * self.open_cells.T
         return segment_sum(anyone, self.grouping.block_of_cell, self.grouping.blocks) > 0
 
     @functools.cached_property
@@ -86,7 +91,9 @@ class Census:
     def exposure(self) -> Float[Array, "level side arm time"]:
         """Participants, with anyone censored before a time counted by the share of it that they were seen."""
         censored = self.atoms.mass * (self.atoms.event == 0)
-        seen = self._through_times(censored * self.atoms.time) / np.where(self.times > 0, self.times, 1.0)
+        seen = self._through_times(censored * self.atoms.time) / namespace(self.times).where(
+            self.times > 0, self.times, 1.0
+        )
         return self.participants[..., None] - (self._through_times(censored) - seen) * (self.times > 0)
 
     def per_level(self, by_pair: Array) -> Array:
@@ -100,31 +107,31 @@ class Census:
     def _home(self) -> Array:
         return self.atoms.cell * (len(self.protocol.arms) + 1) + self.atoms.arm
 
-    def _sides(self, table: Array, windows: np.ndarray | None = None, closed: float = 0.0) -> Array:
+    def _sides(self, table: Array, is_open: Array | None = None) -> Array:
         """A table over cells (or pairs) and all arms, as the two sides of each comparison."""
-        xp = namespace(table, self.is_open)
-        is_open = self.is_open.T[self.protocol.cells.window_of_cell if windows is None else windows]
-        is_open = is_open.reshape(is_open.shape + (1,) * (table.ndim - 2))
-        return xp.stack([table[:, 1:], xp.where(is_open, table[:, :1], closed)], axis=1)
+        is_open = self.open_cells.T if is_open is None else is_open
+        xp, is_open = namespace(table, is_open), is_open.reshape(is_open.shape + (1,) * (table.ndim - 2))
+        return xp.stack([table[:, 1:], xp.where(is_open, table[:, :1], 0)], axis=1)
 
     @functools.cached_property
-    def _last(self) -> Float[Array, "cell side arm 2"]:
-        """The last time of anyone, and of anyone censored."""
+    def _last(self) -> UInt[Array, "cell side arm"]:
+        """The last follow-up, as a key: the bits of its time, and then a bit for being censored. 0 for nobody.
+
+        Nonnegative floats order as their bits do, so one maximum gives both the time and how it ended.
+        """
         atoms, xp = self.atoms, namespace(self.atoms)
-        present = atoms.mass > 0
-        last = [
-            segment_max(xp.where(who, atoms.time, -np.inf), self._home, self._homes)
-            for who in (present, present & (atoms.event == 0))
-        ]
-        return self._sides(xp.stack(last, axis=-1).reshape(self.grouping.cells.size, -1, 2), closed=-np.inf)
+        time = atoms.time if xp is np else jax.lax.stop_gradient(atoms.time)
+        key = time.view(np.uint64) << np.uint64(1) | (atoms.event == 0).astype(np.uint64)
+        last = segment_max(xp.where(atoms.mass > 0, key, np.uint64(0)), self._home, self._homes)
+        return self._sides(last.reshape(self.grouping.cells.size, -1))
 
     @staticmethod
     def _ends(last: Array) -> Array:
-        return namespace(last).where((last[..., 1] == last[..., 0]) & (last[..., 0] >= 0), last[..., 0], np.inf)
+        return namespace(last).where(last & np.uint64(1), (last >> np.uint64(1)).view(np.float64), np.inf)
 
     @functools.cached_property
     def _time_bins(self) -> tuple[Array, tuple[int, int, int]]:
-        atoms, xp = self.atoms, namespace(self.atoms.time, self.atoms.cell)
+        atoms, xp = self.atoms, namespace(self.atoms.time, self.atoms.cell, self.times)
         shape = (len(self.pairs[1]), len(self.protocol.arms) + 1, len(self.times) + 1)
         limits.check(
             int(np.prod(shape)), limits.DERIVATIVES // 10, "window-by-arm-by-time cells", "Ask for fewer times."
@@ -133,9 +140,12 @@ class Census:
             first_time_reached = xp.searchsorted(self.times, atoms.time)
         else:
             first_time_reached = sum((atoms.time > t).astype(np.int32) for t in self.times)
-        return (xp.asarray(self.pairs[0])[atoms.cell] * shape[1] + atoms.arm) * shape[2] + first_time_reached, shape
+        pair = backend.take(self.pairs[0].astype(np.int32), atoms.cell)
+        return (pair * shape[1] + atoms.arm) * shape[2] + first_time_reached, shape
 
     def _through_times(self, values: Float[Array, " atom"]) -> Float[Array, "level side arm time"]:
         bins, shape = self._time_bins
         table = segment_sum(values, bins, int(np.prod(shape))).reshape(shape)[..., :-1]
-        return self.per_level(self._sides(table, self.pairs[2])).cumsum(axis=-1)
+        a_cell_of_pair = np.unique(self.pairs[0], return_index=True)[1]
+        by_level = self.per_level(self._sides(table, self.open_cells.T[a_cell_of_pair]))
+        return by_level @ np.tri(len(self.times)).T

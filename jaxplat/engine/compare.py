@@ -2,52 +2,74 @@
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
-import math
-from collections.abc import Callable, Sequence
-from numbers import Real
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array, float64, is_traced, namespace, static_numbers, to_host
-from ..base.compilation import keyed
-from ..base.errors import InputError, shown
-from ..base.labels import Rows
-from ..estimates.estimate import Estimate, finished
+from ..base import backend, limits
+from ..base.arrays import Array, float64, namespace, to_host
+from ..base.compilation import Recent
+from ..base.errors import InputError
+from ..base.staging import require_function
+from ..estimates import checks
+from ..estimates.estimate import Estimate, assemble, explain
 from ..estimates.estimation import missing_value_notes
 from ..estimates.flags import Flag, Note, flags_where
 from ..estimates.influence import clustered_covariance
-from ..trials.cells import group_cells
+from ..estimates.quantity import Quantity
+from ..trials.cells import Grouping, group_cells
 from ..trials.trial import Trial
+from .arms import WHAT, Arms, TracedEstimand, trace_estimand
 from .census import Census
+from .checks import check_arms
+from .comparison import Comparison
 from .compress import compress
 from .diagnostics import Diagnostics
-from .differentiate import WHAT, Plan, Slopes, differentiate_arms
+from .differentiate import Slopes, differentiate_arms
 from .influence import PackedInfluence
-from .layout import Layout
+from .labelling import Places, lay_out_rows
 from .packing import pack
 
 Adjust = bool | str | Sequence[str]
+_traced_once: Recent[TracedEstimand] = Recent(32)
 
 
-class Places(NamedTuple):
-    """A result's rows, and the level, time and arm that each belongs to."""
+class Question(NamedTuple):
+    """The checked arguments that every comparison shares."""
 
-    rows: Rows
-    level: np.ndarray
-    time: np.ndarray
-    arm: np.ndarray
-    within_level: np.ndarray
+    trial: Trial
+    times: np.ndarray
+    grouping: Grouping
+    horizon: float
+    horizon_was_given: bool
+
+    @classmethod
+    def of(cls, trial: Trial, times: Any, by: str | None, adjust: Adjust, horizon: Any = None) -> Question:
+        if not isinstance(trial, Trial):
+            raise InputError(f"Expected a Trial, not {type(trial).__name__}. Use jp.Trial.from_frame or jp.read_trial.")
+        if trial.time.ndim != 1:
+            raise InputError("This Trial holds a batch of trials. Analyze it under jax.vmap.")
+        times, last = trial.protocol.outcome.checked_times(times, horizon)
+        limits.check(len(times), limits.TIMES, "times")
+        grouping = group_cells(trial.protocol.cells, adjust, by)
+        estimates = len(times) * len(trial.arms) * len(grouping.levels)
+        limits.check(estimates, limits.ESTIMATES, "estimates (arms by times by levels)", "Ask for fewer times.")
+        return cls(trial, np.array(times), grouping, last, horizon is not None)
 
 
 class Compared(NamedTuple):
+    """An estimate before its notes are written, and what a built-in estimand needs to count its events."""
+
     estimate: Estimate
     census: Census
     places: Places
     own_share: Array  # of each variance, the part that comes from the arm's own outcomes
+    notes: Callable[[], list[Note]]
+
+    def explained(self, trial: Trial, more: Sequence[Note] = ()) -> Estimate:
+        return explain(self.estimate, lambda: map(Note, trial.notes), lambda: [*self.notes(), *more])
 
 
 @float64
@@ -69,131 +91,131 @@ def compare(
             them. For a binary outcome it may leave `t` out.
         times: One or more times since enrollment; left out for a binary outcome.
         by: A covariate, or the window, to report each level of.
-        adjust: True (all covariates), False, or a list of names, which may include the window.
+        adjust: True (all covariates), False, or a list of names, which may include the window. These define the
+            strata of `arm.standardize`.
         horizon: How much follow-up the estimand can see; by default up to the last of `times`.
-        scale: The default scale of the intervals, "linear" or "log".
+        scale: The default scale of the intervals: "linear", "log" for a ratio, or "logit" for a risk.
+
+    Returns:
+        An `Estimate` with a row for each arm, time, level of `by` and number that the estimand returns.
+
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [200, 800, 500, 500]})
+    >>> trial = Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")
+    >>> def odds_ratio(arm):
+    ...     active, control = arm.standardize(lambda P: P.mean("event"))
+    ...     return active / (1 - active) * (1 - control) / control
+    >>> compare(trial, odds_ratio, scale="log").value.round(6)
+    array([0.25])
     """
-    return run_comparison(trial, estimand, times, by, adjust, horizon, scale=scale).estimate
+    question = Question.of(trial, times, by, adjust, horizon)
+    return run_comparison(question, _of_arm_and_time(estimand, trial), Quantity.on_scale(scale)).explained(trial)
 
 
 def run_comparison(
-    trial: Trial, estimand: Callable[..., Any], times: Any, by: str | None, adjust: Adjust, horizon: Any, **fields: Any
+    question: Question,
+    estimand: Callable[[Comparison, Array], Any],
+    quantity: Quantity,
+    *,
+    term_column: str = "term",
+    known_as: Hashable = None,
 ) -> Compared:
-    by_default = horizon is None
-    census, layout, horizon = take_census(trial, times, by, adjust, horizon)
-    atoms, grouping = census.atoms, census.grouping
+    """Compress, pack, differentiate, assemble and label.
+
+    An estimand that can never change may be `known_as` a key, which saves the millisecond of tracing it again.
+    """
+    trial, times, grouping, horizon, _ = question
+    compression = compress(trial, grouping, horizon)
+    layout = compression.layout
     limits.check(
-        layout.work * len(census.times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."
+        layout.work * len(times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."
     )
-    packed, slot_of_atom = pack(atoms, layout)
-    schema = dataclasses.replace(trial.protocol.schema, horizon=horizon)
-    with keyed(estimand, WHAT) as function:
-        plan = Plan(layout, grouping, schema, _takes_time(estimand, trial.protocol.binary), by_default)
-        result = differentiate_arms(function, plan, packed, census.is_open, census.times)
+
+    def traced_now() -> TracedEstimand:
+        return trace_estimand(estimand, trial, grouping, layout, horizon)
+
+    kept_types = tuple((name, x.dtype) for name, x in trial.kept.items())
+    key = (known_as, layout, grouping, trial.protocol.schema, kept_types, horizon, backend.current().name)
+    traced = traced_now() if known_as is None else _traced_once.get(key, traced_now)
+    atoms = compression.atoms(with_time_order=traced.uses.both_sides)
+    census = Census(atoms, trial.protocol, grouping, times)
+    places = lay_out_rows(census, traced.terms, term_column)
+    if trial.clusters is not None:
+        advice = "With cluster=, ask for fewer times."
+        limits.check(len(atoms.mass) * len(places.rows), limits.DERIVATIVES, "influence values", advice)
+
+    packed, slot_of_atom = pack(atoms, layout=layout, protocol=trial.protocol)
+    arms = Arms(traced.per_group, packed, census.open_cells, census.people.sum(axis=1), layout, grouping)
+    derivatives = differentiate_arms(arms, times, guard=bool(traced.uses.columns & set(trial.kept)))
+    checked = _checked(question, estimand, traced, arms, derivatives.covariance)
     # The host works these out while the compiled code, which was only dispatched, runs.
     diagnostics = Diagnostics(census)
-    thin = diagnostics.flags
-    places = lay_out_rows(census, result.terms)
-    value, covariance, own_variance, flags = to_host(
-        (result.value, result.covariance, result.own_variance, result.flags)
+    flags = diagnostics.flags[places.level, places.time, places.arm] | flags_where(
+        {Flag.OUT_OF_ROOM: atoms.fits ^ True}
     )
 
     at = (places.level, places.within_level)
-    xp = namespace(value)
-    value, flags = value[at], flags[at]
-    covariance = covariance[places.level[:, None], places.within_level[:, None], places.within_level]
-    covariance = xp.where(places.level[:, None] == places.level, covariance, 0.0)
-    own_share = own_variance[at] / xp.diagonal(covariance)
+    value, covariance, own_variance = to_host(tuple(derivatives[:3]))
+    covariance = _between_rows(covariance, places)
+    own_share = own_variance[at] / namespace(covariance).diagonal(covariance)
     source = PackedInfluence(
-        Slopes(*to_host(list(result.slopes))),
-        slot_of_atom,
-        atoms.of_row,
-        atoms.arm,
-        atoms.cell,
-        atoms.mass.sum(),
-        grouping.level_of_cell,
-        *at,
-        layout,
+        slopes=Slopes(*to_host(list(derivatives.slopes))),
+        slot_of_atom=slot_of_atom,
+        atom_of_row=atoms.of_row,
+        atom_arm=atoms.arm,
+        atom_cell=atoms.cell,
+        participants=atoms.mass.sum(),
+        level_of_cell=grouping.level_of_cell,
+        level=places.level,
+        within_level=places.within_level,
+        layout=layout,
     )
+    if checked is not None:
+        flags = flags | to_host(checked)[at]
     if trial.clusters is not None:
-        covariance, few = clustered_covariance(source.matrix(), trial.mass, trial.clusters)
+        covariance, few = clustered_covariance(source.of_atoms(), atoms.of_row, trial.mass, trial.clusters)
         flags = flags | flags_where({Flag.FEW_CLUSTERS: few})
 
-    flags = flags | thin[places.level, places.time, places.arm]
-    notes = [] if is_traced(flags) else diagnostics.notes(places.rows, places.level, places.time, places.arm)
-    notes += missing_value_notes(result.reads, schema)
-    estimate = finished(
-        value,
-        covariance,
-        places.rows,
-        flags,
-        old_notes=map(Note, trial.notes),
-        new_notes=notes,
-        source=source,
-        **fields,
+    def notes() -> list[Note]:
+        thin = diagnostics.notes(places.rows, places.level, places.time, places.arm)
+        return thin + missing_value_notes(traced.uses.columns, trial.protocol.schema)
+
+    return Compared(
+        assemble(value[at], covariance, places.rows, flags, quantity, source), census, places, own_share, notes
     )
-    return Compared(estimate, census, places, own_share)
 
 
-def take_census(trial: Trial, times: Any, by: str | None, adjust: Adjust, horizon: Any) -> tuple[Census, Layout, float]:
-    """Check the arguments that every comparison shares, and compress the trial for them."""
-    if not isinstance(trial, Trial):
-        raise InputError(f"Expected a Trial, not {type(trial).__name__}. Use jp.Trial.from_frame or jp.read_trial.")
-    if trial.time.ndim != 1:
-        raise InputError("This Trial holds a batch of trials. Analyze it under jax.vmap.")
-    if trial.protocol.binary:
-        if times is not None or horizon is not None:
-            raise InputError("This trial has a binary outcome (no time column), so leave times and horizon out.")
-        times, horizon = (0.0,), math.inf
-    else:
-        if times is None:
-            raise InputError("Give times= (--times): one or more times since enrollment at which to compare the arms.")
-        times = static_numbers("times", times)
-        if times[0] < 0:
-            raise InputError(f"times are counted from enrollment, so {times[0]:g} is too early.")
-        horizon = times[-1] if horizon is None else horizon
-        if not isinstance(horizon, Real) or not horizon >= times[-1]:
-            raise InputError(
-                f"horizon must be a number no less than the last time, {times[-1]:g}, not {shown(horizon)}."
-            )
-    limits.check(len(times), limits.TIMES, "times")
-    grouping = group_cells(trial.protocol.cells, adjust, by)
-    estimates = len(times) * len(trial.arms) * len(grouping.levels)
-    limits.check(estimates, limits.ESTIMATES, "estimates (arms by times by levels)", "Ask for fewer times.")
-    atoms, layout = compress(trial, grouping, float(horizon))
-    return Census(atoms, trial.protocol, grouping, np.array(times)), layout, float(horizon)
+def _checked(question: Question, estimand: Any, traced: TracedEstimand, arms: Arms, covariance: Array) -> Array | None:
+    """The flags of the checks. An estimand that is only arithmetic on the package's curves needs none."""
+    used = traced.uses
+    if not checks.run_now(used.raw_values or used.kinks):
+        return None
+    on_split_atoms = None
+    if used.weights:
+        doubled = arms.layout.doubled()
+        on_split_atoms = trace_estimand(estimand, question.trial, arms.grouping, doubled, question.horizon).per_group
+    late_after = np.array([np.inf if question.horizon_was_given else question.horizon])
+    options = {"raw_values": used.raw_values, "kinks": used.kinks}
+    return check_arms(arms, on_split_atoms, question.times, late_after, covariance, **options)
 
 
-def lay_out_rows(census: Census, terms: tuple[Any, ...] | None) -> Places:
-    """Rows run by level, time, arm and term. By window, an arm has rows only where it was open."""
-    protocol, grouping = census.protocol, census.grouping
-    shape = (len(grouping.levels), len(census.times), len(protocol.arms), len(terms or [None]))
-    limits.check(math.prod(shape), limits.ESTIMATES, "estimates", "Ask for fewer times.")
-    level, time, arm, term = np.indices(shape).reshape(4, -1)
-    _, level_of_pair, window_of_pair = census.pairs
-    exists = np.zeros((shape[0], shape[2]), bool)
-    np.logical_or.at(exists, level_of_pair, np.array(protocol.schedule).T[window_of_pair])
-    keep = np.flatnonzero((exists | ~exists.any(axis=0))[level, arm])
-
-    columns = {"arm": [protocol.arms[a] for a in arm[keep]]}
-    if not protocol.binary:
-        columns["time"] = census.times[time[keep]].tolist()
-    if grouping.by is not None:
-        columns[grouping.by] = [grouping.levels[v] for v in level[keep]]
-    if terms is not None:
-        columns["term"] = [terms[k] for k in term[keep]]
-    rows = Rows(tuple(columns), tuple(zip(*columns.values(), strict=True)))
-    return Places(rows, level[keep], time[keep], arm[keep], keep % math.prod(shape[1:]))
+def _between_rows(covariance: Array, places: Places) -> Array:
+    """One matrix for the result's rows, from one per level. Levels share nobody, so they are uncorrelated."""
+    if covariance.shape == (1, len(places.rows), len(places.rows)):
+        return covariance[0]
+    within = covariance[places.level[:, None], places.within_level[:, None], places.within_level]
+    return namespace(within).where(places.level[:, None] == places.level, within, 0.0)
 
 
-def _takes_time(estimand: Callable[..., Any], binary: bool) -> bool:
+def _of_arm_and_time(estimand: Callable[..., Any], trial: Trial) -> Callable[[Comparison, Array], Any]:
+    require_function(estimand, WHAT)
     if inspect.isfunction(estimand) and estimand.__code__.co_argcount == 2:
-        return True
+        return estimand
     signature = inspect.signature(estimand)
-    for count in (2, 1) if binary else (2,):
+    for count in (2,) if trial.protocol.outcome.has_times else (2, 1):
         try:
             signature.bind(*[None] * count)
         except TypeError:
             continue
-        return count == 2
+        return estimand if count == 2 else lambda arm, t: estimand(arm)
     raise InputError(f"{WHAT} must take a Comparison and a time, as in `def estimand(arm, t)`.")

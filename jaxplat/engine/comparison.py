@@ -11,31 +11,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.compilation import compiled
+from ..base.staging import Staged, require_function, stage
+from ..measures import uses
 from ..measures.measure import Measure, Schema
 from .layout import Tier
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
+_WHAT = "The function given to standardize"
 
-class Side(NamedTuple):
-    """The packed slots of an arm, or of its concurrent controls."""
 
+class Slots(NamedTuple):
     columns: dict[str, Array]
     mass: Float[Array, " slot"]
-    tiers: tuple[Tier, ...]
+
+
+class Sides(NamedTuple):
+    """The arrays behind a `Comparison`."""
+
+    own: Slots  # block by block
+    control: Slots  # block by block; those that are not concurrent have no mass
+    both: Slots  # the arm and its concurrent controls, in time order
+    totals: Float[Array, " block"]  # participants of any arm in this arm's windows
+    in_level: Bool[Array, " block"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """One active arm with the controls enrolled in its windows, within one level of `by`.
 
-    `compare` makes these and passes them to your function.
+    `compare` makes these and passes them to your function; see it for an example.
     """
 
-    _sides: tuple[Side, Side]
-    _totals: Float[Array, " block"]  # participants of any arm in this arm's windows
-    _in_level: Bool[Array, " block"]
+    _sides: Sides
+    _tiers: tuple[tuple[Tier, ...], tuple[Tier, ...]]  # the arm's and the control's
     _schema: Schema
 
     @property
@@ -43,39 +54,57 @@ class Comparison:
         """The time through which follow-up is known."""
         return self._schema.horizon
 
+    @property
+    def measure(self) -> Measure:
+        """The arm and its concurrent controls as one measure, told apart by the column `active`."""
+        uses.current().both_sides = True
+        return Measure(*self._sides.both, self._schema)
+
     def standardize(self, functional: Callable[[Measure], Any]) -> tuple[Any, Any]:
         """The arm's and the controls' average of a functional over the strata.
 
         Each is sum_z functional(stratum z of that side) p(z), where p(z) is the stratum's share of
-        all participants, of any arm, in this arm's windows. A side that lacks such a stratum gives NaN.
+        all participants, of any arm, in this arm's windows.
+
+        Args:
+            functional: A JAX function of a `Measure`, such as `lambda P: jp.risk(P, t)`.
+
+        Returns:
+            The arm's average and the controls'. A side that lacks one of those strata gives NaN.
         """
-        totals = jnp.where(self._in_level, self._totals, 0.0)
-        active, control = (self._average(side, functional, totals / totals.sum()) for side in self._sides)
-        return active, control
+        require_function(functional, _WHAT)
+        sides = self._sides
+        capacities = dict.fromkeys(tier.capacity for tiers in self._tiers for tier in tiers)
+        staged = {capacity: self._traced_on_a_block(functional, capacity) for capacity in capacities}
+        return _averages(staged, sides.own, sides.control, sides.totals, sides.in_level, tiers=self._tiers)
 
-    @property
-    def measure(self) -> Measure:
-        """The arm and its concurrent controls as one measure, told apart by the column `active`."""
-        own, control = self._sides
-        blocks = [np.repeat(tier.blocks, tier.capacity) for side in self._sides for tier in side.tiers]
-        mass = jnp.where(jnp.asarray(self._in_level)[np.concatenate(blocks)], jnp.append(own.mass, control.mass), 0.0)
-        return Measure(jax.tree.map(jnp.append, own.columns, control.columns), mass, self._schema)
+    def _traced_on_a_block(self, functional: Callable[[Measure], Any], capacity: int) -> Staged:
+        block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((capacity,), x.dtype), self._sides.own)
+        staged = stage(lambda slots: functional(Measure(*slots, self._schema)), block, what=_WHAT)
+        uses.current().kinks |= staged.may_have_kinks([False] * len(block.columns) + [True])
+        return staged
 
-    def _average(self, side: Side, functional: Callable[[Measure], Any], shares: Array) -> Any:
-        schema = dataclasses.replace(self._schema, in_time_order=True)
 
-        def in_block(columns: dict[str, Array], mass: Array, share: Array) -> Any:
-            # An empty block gets stand-in weights, or its NaN derivative would spread to the rest.
-            occupied = (mass > 0).any()
-            value = functional(Measure(columns, jnp.where(occupied, mass, 1.0), schema))
-            return jax.tree.map(lambda v: share * jnp.where(share > 0, jnp.where(occupied, v, jnp.nan), 0.0), value)
+@compiled
+def _averages(
+    functional: dict[int, Staged], own: Slots, control: Slots, totals: Array, in_level: Array, *, tiers: Any
+) -> tuple[Any, Any]:
+    totals = jnp.where(in_level, totals, 0.0)
+    shares = totals / totals.sum()
 
+    def in_block(block: Slots, share: Array) -> Any:
+        # An empty block gets stand-in weights, or its NaN derivative would spread to the rest.
+        occupied = (block.mass > 0).any()
+        value = functional[block.mass.size](block._replace(mass=jnp.where(occupied, block.mass, 1.0)))
+        return jax.tree.map(lambda v: share * jnp.where(share > 0, jnp.where(occupied, v, jnp.nan), 0.0), value)
+
+    def average(side: Slots, tiers: tuple[Tier, ...]) -> Any:
         terms, start = [], 0
-        for blocks, capacity in side.tiers:
+        for blocks, capacity in tiers:
             stop = start + len(blocks) * capacity
-            columns = {name: x[start:stop].reshape(-1, capacity) for name, x in side.columns.items()}
-            terms.append(
-                jax.vmap(in_block)(columns, side.mass[start:stop].reshape(-1, capacity), shares[np.array(blocks)])
-            )
+            stacked = jax.tree.map(lambda x: x[start:stop].reshape(-1, capacity), side)  # noqa: B023
+            terms.append(jax.vmap(in_block)(stacked, shares if len(tiers) == 1 else shares[np.array(blocks)]))
             start = stop
         return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *terms)
+
+    return average(own, tiers[0]), average(control, tiers[1])

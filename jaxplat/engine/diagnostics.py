@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.arrays import Array, namespace, normal_quantile, segment_sum
+from ..base.arrays import Array, namespace
 from ..base.errors import listing, shown
 from ..base.labels import Rows
+from ..base.segments import segment_sum
 from ..estimates.flags import Flag, Note, flags_where, general_notes, has
+from ..estimates.normal import normal_quantile
 from .census import Census
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ class Diagnostics:
         if census.protocol.population:
             small = in_any_block(census.needed & (census.by_block.min(axis=1) < 5))
             by_time[Flag.SMALL_SAMPLE] = small[..., None] | (census.events.min(axis=1) < 10)
-        if not census.protocol.binary:
+        if census.protocol.outcome.has_times:
             by_time[Flag.SHORT_FOLLOW_UP] = census.per_level(census.pair_ends[..., None] < times) > 0
             by_time[Flag.CARRIED_FORWARD] = in_any_block(census.block_ends.min(axis=1)[..., None] < times)
         return flags_where(at_all_times)[:, None] | flags_where(by_time).swapaxes(1, 2)
@@ -66,7 +68,9 @@ class Diagnostics:
     @functools.cached_property
     def _lone(self) -> Bool[Array, "pair arm"]:
         census = self.census
-        lone = (census.enrolled == 1) & (census.enrolled.sum(axis=0) > 1) & (not census.protocol.stated)
+        if census.protocol.stated:
+            return np.zeros(census.by_pair[:, 0].shape, bool)
+        lone = (census.enrolled == 1) & (census.enrolled.sum(axis=0) > 1)
         return lone[census.pairs[2]] & (census.by_pair.sum(axis=1) > 0)
 
     @functools.cached_property
@@ -76,7 +80,7 @@ class Diagnostics:
         xp = namespace(census.by_pair)
         _, level, window = census.pairs
         apart = cells.window_name in census.grouping.adjusted
-        merged = cells.variable("window")[0][:: len(cells.strata)][window] if apart else 0 * window
+        merged = cells.merged_window[window] if apart else 0 * window
         pool = np.unique(level * len(cells.windows) + merged, return_inverse=True)[1]
         observed = census.by_pair
         pooled = segment_sum(observed, pool, int(pool.max()) + 1)[pool]
@@ -118,7 +122,7 @@ class Diagnostics:
         census, grouping = self.census, self.census.grouping
         cells = grouping.cells
         in_level = "" if grouping.by is None else f" ({grouping.by} {shown(grouping.levels[level])})"
-        by_time = "" if census.protocol.binary else f" by time {times.max():g}"
+        by_time = f" by time {times.max():g}" if census.protocol.outcome.has_times else ""
         own_pairs, own_blocks = census.pairs[1] == level, (grouping.level_of_block == level)[:, None]
 
         def windows(holds: np.ndarray) -> list[str]:

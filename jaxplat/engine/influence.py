@@ -29,9 +29,12 @@ class PackedInfluence:
     layout: Layout
 
     def matrix(self) -> Float[Array, "input row"]:
-        xp = namespace(self)
         count = len(self.atom_of_row) * len(self.level)
         limits.check(count, limits.DERIVATIVES, "influence values (rows times estimates)", "Ask for fewer times.")
+        return self.of_atoms()[self.atom_of_row]
+
+    def of_atoms(self) -> Float[Array, "atom row"]:
+        xp = namespace(self)
         times, arms, terms, _ = self.slopes.cell.shape
         starts, slot = self.layout.starts, self.slot_of_atom
 
@@ -47,4 +50,4 @@ class PackedInfluence:
         direct = xp.where(arm == 0, control, xp.where(arm == 1 + np.arange(arms)[:, None], own, 0.0))
         total = (direct + last_axis_first(self.slopes.cell)[self.atom_cell]).reshape(len(slot), -1)
         in_level = xp.asarray(self.level_of_cell)[self.atom_cell][:, None] == self.level
-        return (xp.where(in_level, total[:, self.within_level], 0.0) * self.participants)[self.atom_of_row]
+        return xp.where(in_level, total[:, self.within_level], 0.0) * self.participants

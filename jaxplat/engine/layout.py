@@ -1,4 +1,4 @@
-"""Where each block of atoms lies in one padded array.
+"""Where each block of atoms lies in one padded array. docs/architecture.md has a picture.
 
 Blocks of one capacity can be batched by `vmap`. Capacities are rounded up, so that similar trials
 share compiled code, and blocks of very different sizes go into separate tiers, so that one large
@@ -7,19 +7,41 @@ block does not pad all the others.
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..base.compilation import Recent
+from ..base.segments import segment_sum
+from ..trials.cells import Grouping
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
 _NEGLIGIBLE_SLOTS = 20_000  # padding this small costs less than the compilation of another tier
 _COSTLY_SLOTS = 400_000  # past this, padding is worth several more tiers
-_recent: collections.deque[Layout] = collections.deque(maxlen=16)
+_SLOTS_WORTH_REUSE = 6_000  # Spare slots this few never justify a compilation.
+recent_layouts: Recent[Layout] = Recent(32)
+
+
+class Sizes(NamedTuple):
+    """Numbers of atoms. Arm 0 is the control."""
+
+    blocks: Any  # by arm and block
+    both_sides: Any  # by active arm: its own and its concurrent controls'
+    listed: Any = 0  # in all, where a traced trial must set room aside for them
+
+    @classmethod
+    def of(cls, atoms: Float[Any, "arm cell"], grouping: Grouping, open_cells: Bool[Any, "arm cell"]) -> Sizes:
+        blocks = segment_sum(atoms.T, grouping.block_of_cell, grouping.blocks).T
+        return cls(blocks, (atoms[1:] + open_cells * atoms[0]).sum(axis=1))
 
 
 class Tier(NamedTuple):
+    """Blocks that have the same number of slots."""
+
     blocks: tuple[int, ...]
     capacity: int
 
@@ -29,6 +51,7 @@ class Group(NamedTuple):
 
     arms: tuple[int, ...]
     tiers: tuple[Tier, ...]
+    both_sides: int = 0  # the length of `Comparison.measure`
 
     @property
     def width(self) -> int:
@@ -41,6 +64,7 @@ class Layout:
     """The control's group, then the active arms' groups. Slots run by group, arm, tier and block."""
 
     groups: tuple[Group, ...]
+    listed: int = 0
 
     @property
     def starts(self) -> list[int]:
@@ -61,33 +85,48 @@ class Layout:
         order = np.argsort(index)
         return (np.cumsum(capacity) - capacity)[order], capacity[order]
 
+    @functools.cached_property
+    def room(self) -> Sizes:
+        """The most atoms that it holds. Each block keeps one slot spare, for the checks on an estimand to fill."""
+        both_sides = {arm: group.both_sides for group in self.groups[1:] for arm in group.arms}
+        blocks = self.places[1].reshape(len(both_sides) + 1, -1) - 1
+        return Sizes(blocks, np.array([both_sides[arm] - 1 for arm in sorted(both_sides)]), self.listed)
 
-def layout_for(sizes: np.ndarray) -> Layout:
-    """A layout for blocks of these sizes (arm by block): one already compiled if it fits well enough."""
-    fresh = tight_layout(_round_up(sizes * 1.05 + 4 * np.sqrt(sizes) + 8))
-    for layout in tuple(_recent):
-        capacity = layout.places[1]
-        alike = sum(len(group.arms) for group in layout.groups) == len(sizes)
-        fits = alike and capacity.size == sizes.size and (capacity > sizes.ravel()).all()
-        if fits and layout.work <= 1.5 * fresh.work + 2000:
-            return layout
-    _recent.appendleft(fresh)
-    return fresh
+    def holds(self, sizes: Sizes) -> Any:
+        room = self.room
+        fit = (sizes.blocks <= room.blocks).all() & (sizes.both_sides <= room.both_sides).all()
+        return fit & (sizes.listed <= room.listed)
+
+    def doubled(self) -> Layout:
+        """The layout in which every slot has become two."""
+        return Layout(
+            tuple(
+                Group(group.arms, tuple(Tier(t.blocks, 2 * t.capacity) for t in group.tiers), 2 * group.both_sides)
+                for group in self.groups
+            )
+        )
 
 
-def tight_layout(capacities: np.ndarray) -> Layout:
-    """A layout with at least these capacities (arm by block)."""
+def layout_for(needed: Sizes, wanted: Sizes) -> Layout:
+    """A layout already in use, if it holds what is `needed` without much waste; else a new one for what is `wanted`."""
+    fresh = _tight_layout(wanted)
+    for layout in recent_layouts.values():
+        alike = layout.room.blocks.shape == needed.blocks.shape and bool(layout.listed) == bool(fresh.listed)
+        lean = layout.work + layout.listed <= 1.5 * (fresh.work + fresh.listed) + _SLOTS_WORTH_REUSE
+        if alike and lean and layout.holds(needed):
+            fresh = layout
+            break
+    return recent_layouts.get(fresh, lambda: fresh)
+
+
+def _tight_layout(sizes: Sizes) -> Layout:
+    capacities, both_sides = ((np.ceil(x).astype(np.int64) // 16 + 1) * 16 for x in sizes[:2])
     active = capacities[1:]
     groups = [Group((0,), _tiers(capacities[0], len(active)))]
     for arms in _classes(active.sum(axis=1), 1):
-        groups.append(Group(tuple((arms + 1).tolist()), _tiers(active[arms].max(axis=0), len(arms))))
-    return Layout(tuple(groups))
-
-
-def _round_up(sizes: np.ndarray) -> np.ndarray:
-    """Up to a multiple of 16 that has at most four significant bits."""
-    step = np.maximum(16, 2 ** (np.floor(np.log2(sizes)) - 3))
-    return (np.ceil(sizes / step) * step).astype(np.int64)
+        tiers = _tiers(active[arms].max(axis=0), len(arms))
+        groups.append(Group(tuple((arms + 1).tolist()), tiers, int(both_sides[arms].max())))
+    return Layout(tuple(groups), int(np.ceil(sizes.listed)))
 
 
 def _tiers(capacities: np.ndarray, copies: int) -> tuple[Tier, ...]:

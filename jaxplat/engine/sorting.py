@@ -1,4 +1,4 @@
-"""Selecting and sorting under `jit`, in the forms that XLA runs quickly on a CPU."""
+"""Selecting and sorting under `jit`, in forms that XLA runs quickly."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import backend
 from ..base.arrays import Array
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+_MOST_COUNTED_BLOCKS = 512
 
 
 def true_positions(mask: Bool[Array, " row"], room: int) -> tuple[Int[Array, " room"], Array]:
@@ -22,12 +25,13 @@ def true_positions(mask: Bool[Array, " row"], room: int) -> tuple[Int[Array, " r
     """
     if room == 0:
         return jnp.zeros(0, np.int32), mask.sum()
-    bits = jnp.pad(mask, (0, -mask.size % 32)).reshape(-1, 32).astype(np.uint32)
-    words = (bits << np.arange(32, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+    words = _as_words(mask)
     per_word = jax.lax.population_count(words).astype(np.int32)
-    before = jnp.cumsum(per_word, dtype=np.int32) - per_word
-    word_index = jnp.cumsum(jnp.zeros(room, np.int32).at[before].add(1, mode="drop"), dtype=np.int32) - 1
-    word, wanted = words[word_index], jnp.arange(room, dtype=np.int32) - before[word_index]
+    before = _sum_before(per_word)
+    # Each position's word is the last one that starts at or before it.
+    starting = jnp.zeros(room + 1, np.int32).at[jnp.minimum(before, room)].add(1, indices_are_sorted=True)
+    word_index = _sum_before(starting)[1:] - 1
+    word, wanted = backend.take(words, word_index), jnp.arange(room, dtype=np.int32) - backend.take(before, word_index)
     bit = jnp.zeros(room, np.uint32)
     for step in (16, 8, 4, 2, 1):
         lower_bits = word & ((np.uint32(1) << (bit + step)) - 1)
@@ -36,27 +40,55 @@ def true_positions(mask: Bool[Array, " row"], room: int) -> tuple[Int[Array, " r
 
 
 def order_by_block_and_time(
-    block: Int[Array, " atom"], blocks: int, time: Float[Array, " atom"], censored: Bool[Array, " atom"]
-) -> Int[Array, " atom"]:
-    """The exact order by block, then time, then events before censorings. The last block's is arbitrary.
+    block: Int[Array, " atom"], blocks: int, time: Float[Array, " atom"], censored: Bool[Array, " atom"], *, exact: bool
+) -> tuple[Int[Array, " atom"], Array]:
+    """The order by block, then time, then events before censorings; and whether it is right.
 
-    XLA sorts one integer array four times faster than it sorts by several keys, so the keys and the
-    index are packed into one, with time rounded to the bits that remain. In the rare case that the
-    rounding misorders two atoms, the slow sort runs instead.
+    The order within the last block is arbitrary. XLA sorts one integer array four times faster than it sorts by
+    several keys, so the keys and the index are packed into one, with time rounded to the bits that remain. In a few
+    trials per million that rounding misorders two atoms. With `exact`, the slow sort then runs too.
     """
     index_bits = max(block.size - 1, 1).bit_length()
     time_bits = min(62 - index_bits - blocks.bit_length(), 52)
     time = jax.lax.stop_gradient(time)
     ticks = (time / jnp.maximum(time.max(), 1e-300) * (2.0**time_bits - 1)).astype(np.int64)
     key = (((block.astype(np.int64) << time_bits | ticks) << 1 | censored) << index_bits) | jnp.arange(block.size)
-    order = (jax.lax.sort(key, is_stable=False) & (2**index_bits - 1)).astype(np.int32)
+    key = backend.current().sort(key)
+    order = (key & (2**index_bits - 1)).astype(np.int32)
 
-    b, t = block[order], time[order]
-    misordered = ((b[1:] == b[:-1]) & (b[1:] < blocks - 1) & (t[1:] < t[:-1])).any()
+    sorted_block, sorted_time = key >> (index_bits + 1 + time_bits), backend.take(time, order)
+    same_block = (sorted_block[1:] == sorted_block[:-1]) & (sorted_block[1:] < blocks - 1)
+    misordered = (same_block & (sorted_time[1:] < sorted_time[:-1])).any()
+    if not exact:
+        return order, ~misordered
 
-    def exact(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sort_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         rough = state[0]  # A sort that ignored the loop's state would be hoisted out of it, and always run.
         return rough[jnp.lexsort((censored[rough], time[rough], block[rough]))], jnp.zeros((), bool)
 
     # Under vmap a `cond` would always run both branches; a loop runs only if some replicate needs it.
-    return jax.lax.while_loop(lambda state: state[1], exact, (order, misordered))[0]
+    return jax.lax.while_loop(lambda state: state[1], sort_again, (order, misordered))[0], jnp.ones((), bool)
+
+
+def grouped(order: Int[Array, " atom"], block: Int[Array, " atom"], blocks: int) -> Int[Array, " atom"]:
+    """`order` rearranged by block, and otherwise as it was. Counting does this, so nothing is sorted twice."""
+    block = backend.take(block, order)
+    if blocks > _MOST_COUNTED_BLOCKS:
+        return order[jnp.argsort(block, stable=True)]
+    words = jax.vmap(_as_words)(block == jnp.arange(blocks, dtype=block.dtype)[:, None]).ravel()
+    index = jnp.arange(order.size, dtype=np.int32)
+    word = block * (words.size // blocks) + (index >> 5)
+    earlier_bits = backend.take(words, word) & ((np.uint32(1) << (index & 31).astype(np.uint32)) - 1)
+    before = _sum_before(jax.lax.population_count(words).astype(np.int32))
+    place = backend.take(before, word) + jax.lax.population_count(earlier_bits).astype(np.int32)
+    return jnp.zeros_like(order).at[place].set(order, unique_indices=True)
+
+
+def _as_words(mask: Bool[Array, " row"]) -> Int[Array, " word"]:
+    bits = jnp.pad(mask, (0, -mask.size % 32)).reshape(-1, 32).astype(np.uint32)
+    return (bits << np.arange(32, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+
+
+def _sum_before(counts: Int[Array, " row"]) -> Int[Array, " row"]:
+    exact = counts.astype(np.float64)
+    return (exact.sum() - exact - backend.current().sum_after(exact)).astype(np.int32)

@@ -1,8 +1,9 @@
-"""Ready-made comparisons. Each is `compare` with a few lines that a user could have written."""
+"""Comparisons of risks and of event-free time. Each is a few lines that a user could have given to `compare`."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,14 +11,28 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array, float64, namespace
-from ..base.errors import InputError, one_of, warn
-from ..base.labels import Rows
-from ..engine.compare import Adjust, Compared, lay_out_rows, run_comparison, take_census
+from ..base.errors import InputError, one_of
+from ..engine.census import Census
+from ..engine.compare import Adjust, Compared, Question, run_comparison
 from ..engine.comparison import Comparison
-from ..estimates.estimate import Estimate, require_concrete
+from ..engine.compress import compress
+from ..engine.labelling import lay_out_rows
+from ..estimates.estimate import Estimate
+from ..estimates.few_events import RatioCounts
 from ..estimates.flags import Note
+from ..estimates.quantity import Quantity
+from ..estimates.result import require_concrete
 from ..measures.curves import CURVES, restricted_mean, risk, survival
 from ..trials.trial import Trial
+
+_RELATIVE_RISK = Quantity.on_scale("log", "relative risk", null=1.0)
+_HAZARD_RATIO = Quantity.on_scale("log", "cumulative-hazard ratio", null=1.0)
+_RISK = Quantity("adjusted risk", lowest=0.0, highest=1.0)
+_RISK_DIFFERENCE = Quantity("risk difference", null=0.0, lowest=-1.0, highest=1.0)
+_TIME_GAINED = Quantity("restricted-mean difference", null=0.0, lowest=-1.0, highest=1.0, per_time=True)
+_UNDERSTATED = Note(
+    "With a binary outcome Nelson-Aalen gives 1 - exp(-p), which understates the risk p; use Kaplan-Meier."
+)
 
 
 @float64
@@ -26,6 +41,9 @@ def relative_risk(
 ) -> Estimate:
     """Each arm's risk over that of its concurrent controls, both standardized over the strata.
 
+    A side's risk is sum_z F(t | z) p(z), where F is one minus its survival curve in stratum z, and p(z) is that
+    stratum's share of everyone enrolled in the arm's windows.
+
     Args:
         trial: The data.
         times: One or more times since enrollment; left out for a binary outcome.
@@ -33,84 +51,147 @@ def relative_risk(
         adjust: True (all covariates), False, or a list of names, which may include the window.
         curve: "kaplan-meier" or "nelson-aalen".
 
+    Returns:
+        An `Estimate` with a row for each arm, time and level of `by`. Its intervals are on the log scale.
+
     >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 980, 80, 920]})
     >>> trial = Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")
-    >>> relative_risk(trial).value
+    >>> relative_risk(trial).value.round(6)
     array([0.25])
     """
 
-    def relative_risk_at(arm: Comparison, t: Array) -> Array:
+    def ratio(arm: Comparison, t: Array) -> Array:
         active, control = arm.standardize(lambda P: risk(P, t, curve))
         return active / control
 
-    compared = _with_curve(
-        trial, relative_risk_at, times, by, adjust, curve, name="relative risk", scale="log", null=1.0
-    )
-    return dataclasses.replace(compared.estimate, kind="relative-risk", counts=_effective_counts(compared))
+    compared = _compared(Question.of(trial, times, by, adjust), ratio, _RELATIVE_RISK, curve)
+    estimate = dataclasses.replace(compared.estimate, counts=_effective_counts(compared))
+    return _explained(compared._replace(estimate=estimate), trial, curve)
 
 
 @float64
 def adjusted_risk(
     trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
 ) -> Estimate:
-    """The two standardized risks behind each relative risk, labelled by `side`: "active" and "control"."""
+    """The two standardized risks behind each relative risk.
+
+    Args:
+        trial: The data.
+        times, by, adjust, curve: As for `relative_risk`.
+
+    Returns:
+        An `Estimate` with two rows where `relative_risk` has one, labelled by `side`: "active" and "control".
+        For risks near 0 or 1, ask its `to_frame` for `scale="logit"`.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 980, 80, 920]})
+    >>> adjusted_risk(Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).value.round(6)
+    array([0.02, 0.08])
+    """
 
     def both_risks(arm: Comparison, t: Array) -> dict[str, Array]:
         active, control = arm.standardize(lambda P: risk(P, t, curve))
         return {"active": active, "control": control}
 
-    estimate = _with_curve(trial, both_risks, times, by, adjust, curve, name="adjusted risk").estimate
-    return dataclasses.replace(estimate, rows=Rows((*estimate.rows.names[:-1], "side"), estimate.rows.labels))
+    return _explained(_compared(Question.of(trial, times, by, adjust), both_risks, _RISK, curve, "side"), trial, curve)
 
 
 @float64
 def risk_difference(
     trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
 ) -> Estimate:
-    """Each arm's standardized risk minus that of its concurrent controls. Arguments as `relative_risk`."""
+    """Each arm's standardized risk minus that of its concurrent controls.
+
+    Args:
+        trial: The data.
+        times, by, adjust, curve: As for `relative_risk`.
+
+    Returns:
+        An `Estimate` with a row for each arm, time and level of `by`.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 980, 80, 920]})
+    >>> risk_difference(Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).value.round(6)
+    array([-0.06])
+    """
 
     def difference(arm: Comparison, t: Array) -> Array:
         active, control = arm.standardize(lambda P: risk(P, t, curve))
         return active - control
 
-    return _with_curve(trial, difference, times, by, adjust, curve, name="risk difference", null=0.0).estimate
+    return _explained(
+        _compared(Question.of(trial, times, by, adjust), difference, _RISK_DIFFERENCE, curve), trial, curve
+    )
 
 
 @float64
 def restricted_mean_difference(trial: Trial, times: Any, *, by: str | None = None, adjust: Adjust = True) -> Estimate:
-    """Each arm's standardized mean event-free time through each of `times`, minus that of its controls."""
+    """Each arm's standardized mean event-free time through each of `times`, minus that of its controls.
+
+    Args:
+        trial: The data, with follow-up times.
+        times, by, adjust: As for `relative_risk`.
+
+    Returns:
+        An `Estimate` with a row for each arm, time and level of `by`, in the unit of time.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "day": [2, 9] * 2, "ill": [1, 0] * 2, "n": [25, 75, 50, 50]})
+    >>> trial = Trial.from_frame(table, arm="arm", control="c", time="day", event="ill", counts="n")
+    >>> restricted_mean_difference(trial, 6).value.round(6)
+    array([1.])
+    """
 
     def difference(arm: Comparison, t: Array) -> Array:
         active, control = arm.standardize(lambda P: restricted_mean(P, t))
         return active - control
 
-    if isinstance(trial, Trial) and trial.protocol.binary:
+    if isinstance(trial, Trial) and not trial.protocol.outcome.has_times:
         raise InputError("A restricted mean needs follow-up times, and this trial has a binary outcome.")
-    return run_comparison(
-        trial, difference, times, by, adjust, None, name="restricted-mean difference", null=0.0
-    ).estimate
+    return _compared(Question.of(trial, times, by, adjust), difference, _TIME_GAINED, CURVES[0]).explained(trial)
 
 
 @float64
 def cumulative_hazard_ratio(
     trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
 ) -> Estimate:
-    """The ratio of the logs of the two standardized survival curves. Arguments as `relative_risk`."""
+    """log S(t) of each arm over log S(t) of its concurrent controls, where S is the standardized survival curve.
+
+    Args:
+        trial: The data.
+        times, by, adjust, curve: As for `relative_risk`.
+
+    Returns:
+        An `Estimate` with a row for each arm, time and level of `by`. Its intervals are on the log scale.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [50, 50, 75, 25]})
+    >>> cumulative_hazard_ratio(Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).value.round(6)
+    array([0.5])
+    """
 
     def ratio(arm: Comparison, t: Array) -> Array:
         active, control = arm.standardize(lambda P: 1 - survival(P, t, curve))
         return jnp.log1p(-active) / jnp.log1p(-control)
 
-    return _with_curve(
-        trial, ratio, times, by, adjust, curve, name="cumulative-hazard ratio", scale="log", null=1.0
-    ).estimate
+    return _explained(_compared(Question.of(trial, times, by, adjust), ratio, _HAZARD_RATIO, curve), trial, curve)
 
 
 @float64
 def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> pd.DataFrame:
-    """Participants, and events by each time, in each arm and among its concurrent controls."""
+    """Participants, and events by each time, in each arm and among its concurrent controls.
+
+    Args:
+        trial: The data.
+        times, by: As for `relative_risk`.
+
+    Returns:
+        The rows of `relative_risk`, with `participants`, `events`, `control_participants` and `control_events`.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 980, 80, 920]})
+    >>> event_counts(Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).iloc[0].tolist()
+    ['v', np.int64(1000), np.int64(20), np.int64(1000), np.int64(80)]
+    """
     require_concrete(trial, "event_counts()")
-    census, _, _ = take_census(trial, times, by, False, None)
+    question = Question.of(trial, times, by, False)
+    atoms = compress(trial, question.grouping, question.horizon).atoms(with_time_order=False)
+    census = Census(atoms, trial.protocol, question.grouping, question.times)
     places = lay_out_rows(census, None)
     people = census.participants[places.level, :, places.arm]
     events = census.events[places.level, :, places.arm, places.time]
@@ -124,24 +205,21 @@ def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> p
     return places.rows.to_frame().assign(**{name: x.astype(int) if whole else x for name, x in columns.items()})
 
 
-def _with_curve(
-    trial: Trial, estimand: Any, times: Any, by: str | None, adjust: Adjust, curve: str, **fields: Any
+def _compared(
+    question: Question, estimand: Callable[..., Any], quantity: Quantity, curve: str, term_column: str = "term"
 ) -> Compared:
     one_of("curve", curve, CURVES)
-    compared = run_comparison(trial, estimand, times, by, adjust, None, **fields)
-    remarks = compared.estimate.remarks
-    if curve == "nelson-aalen" and trial.protocol.binary and remarks is not None:
-        note = Note(
-            "With a binary outcome Nelson-Aalen gives 1 - exp(-p), which understates the risk p; use Kaplan-Meier."
-        )
-        warn(note.text)
-        return compared._replace(estimate=dataclasses.replace(compared.estimate, remarks=(*remarks, note)))
-    return compared
+    return run_comparison(question, estimand, quantity, term_column=term_column, known_as=(quantity.name, curve))
 
 
-def _effective_counts(compared: Compared) -> Array:
-    """The Poisson counts whose ratio has this relative risk's variance; see `core.few_events`."""
-    estimate, census, places, own_share = compared
+def _explained(compared: Compared, trial: Trial, curve: str) -> Estimate:
+    understated = curve == "nelson-aalen" and not trial.protocol.outcome.has_times
+    return compared.explained(trial, [_UNDERSTATED] * understated)
+
+
+def _effective_counts(compared: Compared) -> RatioCounts:
+    """The Poisson counts whose ratio has this relative risk's variance; see `estimates.few_events`."""
+    estimate, census, places, own_share, _ = compared
     xp = namespace(estimate.value)
     at = (places.level, slice(None), places.arm, places.time)
     events = census.events[at]
@@ -153,5 +231,6 @@ def _effective_counts(compared: Compared) -> Array:
     effective = xp.where(none[:, None], events, effective)
     factor = estimate.value * effective[:, 1] / effective[:, 0]
     if xp is not np or none.any():
-        factor = xp.where(none, census.exposure[at][:, 1] / census.exposure[at][:, 0], factor)
-    return xp.where(xp.isnan(estimate.value)[:, None], xp.nan, xp.concatenate([effective, factor[:, None]], axis=1))
+        exposure = census.exposure[at]
+        factor = xp.where(none, exposure[:, 1] / exposure[:, 0], factor)
+    return RatioCounts(*(xp.where(xp.isnan(estimate.value), xp.nan, x) for x in (*effective.T, factor)))

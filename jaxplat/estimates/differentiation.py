@@ -1,4 +1,4 @@
-"""Derivatives of an estimand in the atoms' masses, and the checks that they can be believed.
+"""Derivatives of an estimand in the atoms' masses.
 
 A `Measure` rescales its masses to sum to one. So with n participants, n times the derivative in
 an atom's mass is that atom's influence, already centred.
@@ -18,10 +18,7 @@ from ..base.errors import InputError
 from ..base.labels import Label
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
-
-_DIRECTIONS = 4
-_NUDGE = 0.3  # in standard errors: enough to move a median, little enough to leave a smooth function straight
+    from jaxtyping import Float
 
 
 def flatten_output(output: Any, what: str) -> tuple[Float[Array, " term"], tuple[Label, ...] | None]:
@@ -60,6 +57,8 @@ def jacobian(function: Callable[[Any], tuple[Array, Any]], masses: Any, *, guard
     value, pullback, extra = jax.vjp(function, masses, has_aux=True)
 
     def rows(pull: Any) -> Any:
+        if value.size == 1:
+            return jax.tree.map(lambda slope: slope[None], pull(jnp.ones(1))[0])
         return jax.vmap(pull)(jnp.eye(value.size))[0]
 
     def mended(fill: float) -> Any:
@@ -75,34 +74,3 @@ def jacobian(function: Callable[[Any], tuple[Array, Any]], masses: Any, *, guard
         return jnp.where(jnp.abs(a - b) <= 1e-12 * jnp.abs(a), a, jnp.nan)
 
     return jax.tree.map(agreed, mended(0.7), mended(1.9)), extra
-
-
-def idle_fills(column: Array) -> Array:
-    """Values for atoms of zero weight to hold: the column's extremes, and beyond them for floats."""
-    if not jnp.issubdtype(column.dtype, jnp.floating):
-        return jnp.stack([column.max(), column.min()] * 2)
-    high, low = jnp.nanmax(column), jnp.nanmin(column)
-    return jnp.stack([high, low, high + jnp.abs(high) + 1, low - jnp.abs(low) - 1])
-
-
-def differs(value: Array, probed: Array, std_error: Array) -> Bool[Array, ...]:
-    """Whether any of the `probed` values differs by more than rounding. A NaN there proves nothing."""
-    tolerance = 1e-9 * jnp.abs(value) + 1e-7 * jnp.nan_to_num(std_error) + 1e-14
-    return (jnp.abs(probed - value) > tolerance).any(axis=0)
-
-
-def off_the_edge(mass: Float[Array, " atom"]) -> Float[Array, " atom"]:
-    """Slightly irregular masses. At equal ones a median sits on a tie, which mere rounding would tip."""
-    return mass * (1 + 1e-3 * jnp.sin(jnp.arange(mass.size) ** 2.0))
-
-
-def nudges(mass: Float[Array, " atom"]) -> Float[Array, "direction atom"]:
-    """Fixed, irregular changes of the masses, each a fraction of sampling error in size."""
-    signs = jax.random.rademacher(jax.random.key(0), (_DIRECTIONS, mass.size), np.float64)
-    return _NUDGE * signs * jnp.minimum(mass, jnp.sqrt(mass))
-
-
-def not_smooth(up: Array, down: Array, predicted: Array, std_error: Array) -> Bool[Array, ...]:
-    """Whether central differences along the `nudges` stray from what the derivative predicts."""
-    stray = jnp.sqrt(jnp.mean(((up - down) / 2 - predicted) ** 2, axis=0))
-    return stray > 0.25 * _NUDGE * std_error + 1e-9 * jnp.abs(up).max(axis=0) + 1e-14

@@ -3,39 +3,50 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..base import limits
-from ..base.arrays import Array, float64, is_traced, namespace, normal_quantile, normal_tail, pytree, to_host
-from ..base.compilation import Keyed, keyed
-from ..base.display import Displayed
-from ..base.errors import InputError, between, one_of, shown, warn
+from ..base import limits, plotting
+from ..base.arrays import Array, float64, namespace, pytree, to_host
+from ..base.errors import InputError, between, shown, warn
 from ..base.labels import Label, Rows, as_list, position
-from . import few_events
+from . import summaries
 from .contrasts import Theta, as_contrast
-from .differentiation import flatten_output
+from .few_events import EfficacyCounts, EventCounts, RatioCounts
 from .flags import MEANING, Flag, Note, flags_where, general_notes, has, inherit, inherit_notes
 from .influence import Influence, MappedInfluence
-from .intervals import Intervals
+from .intervals import CUT_TO_RANGE, Intervals
 from .moments import checked_moments
+from .normal import normal_quantile, normal_tail
+from .quantity import Quantity
+from .result import Headline, Result, require_concrete, with_notes
+from .simultaneous import max_t
+from .transforms import Transform
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
-_FROM_DERIVATIVES = Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH | Flag.FEW_CLUSTERS | Flag.TRUNCATED
+SMALL_COVARIANCE = 32  # rows up to which a study keeps a covariance unasked
+_REFUSED = Flag.IGNORES_WEIGHTS | Flag.COUNTS_ATOMS
+_FROM_DERIVATIVES = (
+    Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH | Flag.KINK | Flag.FEW_CLUSTERS | Flag.TRUNCATED
+)
 
 
-@pytree("rows", "name", "scale", "null", "kind", "presumed_ratio", host_only=("remarks",))
-class Estimate(Displayed):
+@pytree("rows", "quantity", host_only=("remarks",))
+class Estimate(Result):
     """Estimates with their joint covariance, in the row order of `to_frame()`.
+
+    Attributes:
+        value: The estimates.
+        std_error: Their standard errors, on the linear scale.
+        covariance: Their covariance matrix.
+        flags: For each row, the bits of every `Flag` that concerns it.
 
     >>> rr = Estimate.from_moments([0.4, 0.5], [[0.01, 0.005], [0.005, 0.01]], arms=["A", "B"])
     >>> rr.contrast("difference", "A")
@@ -47,16 +58,17 @@ class Estimate(Displayed):
     value: Float[Array, " row"]
     std_error: Float[Array, " row"]
     covariance: Float[Array, "row row"]
-    flags: Int[Array, " row"]  # a `Flag` per row
+    flags: Int[Array, " row"]
     rows: Rows
-    name: str = "estimate"
-    scale: str = "linear"
-    null: float | None = None  # the value that means no effect
-    kind: str = ""  # how to read `counts`; see few_events
-    counts: Float[Array, "row count"] | None = None
+    quantity: Quantity
+    counts: EventCounts | None = None  # for intervals that hold with few events
     source: Influence | None = None
     remarks: tuple[Note, ...] | None = None
-    presumed_ratio: bool = False  # tests take the values for relative risks, though their intervals are linear
+
+    stored_as = "estimate"
+    stored_arrays = ("value", "std_error", "flags")
+    headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
+    has_truth = True
 
     @classmethod
     @float64
@@ -71,16 +83,34 @@ class Estimate(Displayed):
             arms: A label for each; 1, 2, ... by default.
             scale: The default scale of intervals and threshold tests: "log" for ratios, "linear" for differences.
                 Without it intervals are linear, and `noninferiority` takes the values for relative risks.
+
+        Returns:
+            An `Estimate` with one row per arm, and no influence function.
         """
         value, covariance, labels = checked_moments(value, covariance, arms)
         rows = Rows(("arm",), tuple((label,) for label in labels))
-        flags = np.zeros(len(rows), np.int32)
-        return finished(value, covariance, rows, flags, scale=scale or "linear", presumed_ratio=scale is None)
+        quantity = Quantity(is_ratio=True) if scale is None else Quantity.on_scale(scale)
+        return explain(assemble(value, covariance, rows, np.zeros(len(rows), np.int32), quantity))
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return note_texts(self.remarks, self.flags, self.rows)
+    def name(self) -> str:
+        """What is estimated, such as "relative risk"."""
+        return self.quantity.name
+
+    @property
+    def scale(self) -> str:
+        """The default scale of the intervals."""
+        return self.quantity.scale
+
+    @property
+    def null(self) -> float | None:
+        """The value that means no effect, if one is known."""
+        return self.quantity.null
+
+    @property
+    def ratio_counts(self) -> RatioCounts | None:
+        """The effective event counts, if these are relative risks that have them."""
+        return self.counts if type(self.counts) is RatioCounts else None
 
     @property
     @float64
@@ -108,21 +138,31 @@ class Estimate(Displayed):
 
         Args:
             level: The confidence level.
-            scale: "linear" or "log". Relative risks and ratios default to "log". `std_error` is always linear.
+            scale: "linear", "log", or "logit" for risks. Ratios default to "log". `std_error` is always linear.
             interval: "mover" gives few-event intervals at any count. By default ("wald") only an arm
                 with no events gets one.
             simultaneous: Make the intervals hold for all rows at once (max-t), and adjust `p_value` to match.
+
+        Returns:
+            A DataFrame. Contrasts add `p_value`. Limits are cut to the values that the quantity can take.
         """
         require_concrete(self, "to_frame()")
         lower, upper, p_value = self.limits(level, scale, interval, simultaneous)
         figures = {"estimate": self.value, "std_error": self.std_error, "lower": lower, "upper": upper}
         if p_value is not None:
             figures["p_value"] = p_value
-        return self.rows.to_frame(self.value.shape[:-1]).assign(**{k: np.ravel(v) for k, v in figures.items()})
+        return self.figures_frame(**figures)
 
     @float64
     def sel(self, **labels: Any) -> Estimate:
-        """The rows with these labels, such as `sel(arm=["V1", "V2"], time=6)`, in their present order."""
+        """The rows with these labels, such as `sel(arm=["V1", "V2"], time=6)`.
+
+        Args:
+            labels: For any label column, one label or a list of them.
+
+        Returns:
+            An `Estimate` of those rows, in their present order.
+        """
         self.require_single()
         chosen = self.rows.find(labels)
         depends = chosen[:, None] == np.arange(len(self.rows))
@@ -133,7 +173,7 @@ class Estimate(Displayed):
             covariance=self.covariance[chosen][:, chosen],
             flags=self.flags[chosen],
             rows=self.rows.take(chosen),
-            counts=None if self.counts is None else self.counts[chosen],
+            counts=jax.tree.map(lambda x: x[chosen], self.counts),
             source=None if self.source is None else MappedInfluence(self.source, chosen),
             remarks=None if self.remarks is None else inherit_notes(self.remarks, depends),
         )
@@ -146,6 +186,9 @@ class Estimate(Displayed):
             theta: "difference", "ratio", "log-ratio", or a JAX function of two scalars.
             arm: The arm, or arms, that give Theta's first argument.
             versus: The arm or arms that give the second; by default every other arm.
+
+        Returns:
+            An `Estimate` labelled by `arm` and `versus`.
         """
         self.rows.by_arm()
         arms = self.rows.levels("arm")
@@ -159,7 +202,14 @@ class Estimate(Displayed):
 
     @float64
     def pairwise(self, theta: Theta) -> Estimate:
-        """The contrast of every pair of arms, each pair once."""
+        """The contrast of every pair of arms, each pair once.
+
+        Args:
+            theta: As for `contrast`.
+
+        Returns:
+            An `Estimate` labelled by `arm` and `versus`.
+        """
         self.rows.by_arm()
         arms = self.rows.levels("arm")
         return self._contrast_pairs(theta, [(a, b) for i, a in enumerate(arms) for b in arms[i + 1 :]])
@@ -168,31 +218,51 @@ class Estimate(Displayed):
     def transform(self, f: Callable[[Array], Any], *, scale: str = "linear") -> Estimate:
         """The delta method for any JAX function of `.value`.
 
-        A result as long as `.value` keeps the labels; any other is labelled by `term`.
+        Args:
+            f: A function that returns a scalar, an array or a dict of them.
+            scale: The default scale of the new intervals.
+
+        Returns:
+            An `Estimate`. One as long as `.value` keeps the labels; any other is labelled by `term`.
         """
-        self.require_single()
-        with keyed(f, "The transform") as function:
-            value, slopes, terms = to_host(_linearize(function, self.value))
-        depends = (slopes != 0) & (abs(slopes) < np.inf)
-        if terms.labels == tuple((i,) for i in range(len(self.rows))):
-            terms, depends = self.rows, depends | np.eye(len(self.rows), dtype=bool)
-        return self._mapped(value, slopes, depends, terms, scale=scale)
+        return self._transformed(f, Quantity.on_scale(scale))
 
     @float64
     def efficacy(self) -> Estimate:
-        """One minus the relative risk. Its intervals are those of the relative risk, mirrored."""
-        if self.kind not in ("", "relative-risk") or self.null == 0 or {"versus", "side"} & set(self.rows.names):
+        """One minus the relative risk.
+
+        Returns:
+            An `Estimate` whose intervals are those of the relative risk, mirrored.
+        """
+        if self.null == 0 or {"versus", "side"} & set(self.rows.names):
             raise InputError(f"Efficacy is 1 - relative risk, but this estimate is the {self.name}.")
-        result = self.transform(lambda rr: 1 - rr)
-        return dataclasses.replace(
-            result, name="efficacy", scale=self.scale, null=0.0, kind="efficacy", counts=self.counts
-        )
+        ratio = self.quantity
+        efficacy = Quantity("efficacy", ratio.scale, 0.0, 1 - ratio.highest, 1 - ratio.lowest, mirrored=True)
+        counts = self.ratio_counts and EfficacyCounts(*jax.tree.leaves(self.counts))
+        return self._transformed(lambda rr: 1 - rr, efficacy, counts)
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """A forest plot. `options` go to `to_frame`."""
-        from ..report.estimate_plots import forest
+        """A forest plot.
 
-        return forest(self, ax, **options)
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+            options: Those of `to_frame`.
+
+        Returns:
+            The axes.
+        """
+        return plotting.draw("forest", self, ax, **options)
+
+    def _transformed(self, f: Callable[[Array], Any], quantity: Quantity, counts: Any = None) -> Estimate:
+        self.require_single()
+        transform = Transform(f, self.value)
+        (value, slopes), rows = transform.linearized(), transform.rows
+        depends = (slopes != 0) & (abs(slopes) < np.inf)
+        if rows.labels == tuple((i,) for i in range(len(self.rows))):
+            rows, depends = self.rows, depends | np.eye(len(self.rows), dtype=bool)
+        return self._mapped(
+            value, slopes, depends, rows, quantity, counts, lambda se: transform.near_a_kink(self.covariance, se)
+        )
 
     def _contrast_pairs(self, theta: Theta, pairs: list[tuple[Label, Label]]) -> Estimate:
         self.require_single()
@@ -213,12 +283,26 @@ class Estimate(Displayed):
         xp = namespace(value, self.covariance)
         is_first, is_second = (indices[:, None] == np.arange(len(self.rows)) for indices in (first, second))
         slopes = xp.where(is_first, slope1[:, None], xp.where(is_second, slope2[:, None], 0.0))
-        fields: dict[str, Any] = {"name": contrast.name, "scale": contrast.scale, "null": contrast.neutral}
-        if contrast.built_in and self.kind == "relative-risk":
-            fields |= {"kind": contrast.name, "counts": few_events.pair(self.counts, self.covariance, first, second)}
-        return self._mapped(value, slopes, is_first | is_second, rows, **fields)
+        counts = None
+        if contrast.built_in and self.ratio_counts is not None:
+            counts = self.ratio_counts.paired(first, second, self.covariance, contrast.name)
 
-    def _mapped(self, value: Array, slopes: Array, depends: Array, rows: Rows, **fields: Any) -> Estimate:
+        def near_a_kink(std_error: Array) -> Array:
+            return contrast.near_a_kink(self.value, self.covariance, np.column_stack([first, second]), std_error)
+
+        quantity = contrast.quantity(self.quantity)
+        return self._mapped(value, slopes, is_first | is_second, rows, quantity, counts, near_a_kink)
+
+    def _mapped(
+        self,
+        value: Array,
+        slopes: Array,
+        depends: Array,
+        rows: Rows,
+        quantity: Quantity,
+        counts: EventCounts | None,
+        near_a_kink: Callable[[Array], Array],
+    ) -> Estimate:
         """The delta method. An undefined row spoils only the new rows that depend on it."""
         xp = namespace(value, slopes, self.covariance)
         spoilt = (depends & xp.isnan(self.std_error)).any(axis=1) | ~xp.isfinite(slopes).all(axis=1)
@@ -228,69 +312,99 @@ class Estimate(Displayed):
         rounding = 1e-14 * (xp.abs(slopes) @ xp.nan_to_num(self.std_error)) ** 2
         cancelled = xp.diagonal(covariance) <= rounding
         covariance = xp.where(cancelled[:, None] | cancelled, 0.0, covariance)
+        covariance = xp.where(spoilt[:, None] | spoilt, xp.nan, covariance)
         inherited = inherit(self.flags, depends)
-        old_notes: Sequence[Note] = ()
-        if not is_traced(depends, self.flags):
-            old_notes = inherit_notes(self.all_remarks(), depends)
-        return finished(
-            value,
-            xp.where(spoilt[:, None] | spoilt, xp.nan, covariance),
-            rows,
-            inherited,
-            old_notes=old_notes,
-            explained=inherited,
-            source=None if self.source is None else MappedInfluence(self.source, slopes),
-            **fields,
-        )
+        flags = inherited | flags_where({Flag.KINK: to_host(near_a_kink(xp.sqrt(xp.diagonal(covariance))))})
+        source = None if self.source is None else MappedInfluence(self.source, slopes)
+        result = assemble(value, covariance, rows, flags, quantity, source, counts)
+        return explain(result, lambda: inherit_notes(self.lasting_remarks(), depends), explained=inherited)
+
+    def lasting_remarks(self) -> list[Note]:
+        """Less any note on these intervals, which a function of the estimate does not share."""
+        return [note for note in self.all_remarks() if not note.text.startswith(CUT_TO_RANGE)]
 
     @float64
     def limits(
         self, level: float = 0.95, scale: str | None = None, interval: str | None = None, simultaneous: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The arrays behind `to_frame`: the lower and upper limits, and any p-values."""
         level = between("level", level, 0, 1)
         intervals = Intervals(self, scale, interval)
+        intervals.warn_if_off_the_scale()
         null = self.null if "versus" in self.rows.names or simultaneous else None
         distance = None if null is None else intervals.distance(null)
         if simultaneous:
-            from .simultaneous import max_t
-
             critical, p_value = max_t(self, level, distance)
         else:
             critical = np.asarray(normal_quantile((1 + level) / 2))
             p_value = None if distance is None else 2 * normal_tail(distance)
-        return *intervals.limits(critical), p_value
+        lower, upper, notes = intervals.limits(critical)
+        # A batch has cut limits now and then by chance, and thin data have been warned of already.
+        if notes and self.value.ndim == 1 and not any(text.startswith(CUT_TO_RANGE) for text in self.notes):
+            warn(notes[0].text)
+        return lower, upper, p_value
 
-    def all_remarks(self) -> tuple[Note, ...]:
-        return general_notes(np.asarray(self.flags), self.rows) if self.remarks is None else self.remarks
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, _ = super().record(keep_covariance)
+        if len(self.rows) <= SMALL_COVARIANCE if keep_covariance is None else keep_covariance:
+            arrays["covariance"] = self.covariance
+        if self.counts is not None:
+            arrays["counts"] = self.counts.table()
+        kind = "efficacy" if self.quantity.mirrored else "" if self.counts is None else self.counts.kind
+        return arrays, {**self.quantity.to_labels(), "kind": kind}
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Estimate:
+        return cls(
+            **{name: arrays[name] for name in cls.stored_arrays},  # type: ignore[arg-type]
+            covariance=arrays.get("covariance"),  # type: ignore[arg-type]
+            rows=rows,
+            quantity=Quantity.from_labels(dict(labels)),
+            counts=EventCounts.from_table(labels["kind"], arrays["counts"]) if "counts" in arrays else None,
+        )
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        lower, upper, _ = self.limits(**options)
+        value, std_error, flags = (np.asarray(x) for x in (self.value, self.std_error, self.flags))
+        figures = summaries.of_intervals(value, std_error, (lower, upper), truth, options["simultaneous"])
+        return figures | summaries.troubles(np.isnan(upper - lower), flags)
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        lower, upper, _ = self.limits(**options)
+        return upper - lower
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Axes | None, **options: Any) -> Axes:
+        frame = self.rows.to_frame().assign(coverage=summary.coverage, mcse=summary.coverage_mcse)
+        return plotting.draw("rates", frame, "coverage", options.get("level", 0.95), ax)
+
+    @property
+    def basis(self) -> Estimate:
+        return self
+
+    def planned(self, true: Estimate, caveats: Iterable[Note]) -> Estimate:
+        return dataclasses.replace(self, value=true.value, source=None, remarks=(*self.all_remarks(), *caveats))
 
     def require_single(self) -> None:
         if self.value.ndim != 1:
             raise InputError("This Estimate holds a batch of replicates. Do this step inside the batched function.")
 
     def _display(self) -> tuple[str, pd.DataFrame]:
-        on_scale = " on the log scale" if self.scale == "log" else ""
+        on_scale = "" if self.scale == "linear" else f" on the {self.scale} scale"
         return f"{self.name[:1].upper()}{self.name[1:]}, with 95% confidence intervals{on_scale}", self.to_frame()
 
 
-def finished(
+def assemble(
     value: Array,
     covariance: Array,
     rows: Rows,
     flags: Array,
-    *,
-    old_notes: Iterable[Note] = (),
-    new_notes: Iterable[Note] = (),
-    explained: Array = 0,
-    scale: str = "linear",
-    **fields: Any,
+    quantity: Quantity,
+    source: Influence | None = None,
+    counts: EventCounts | None = None,
 ) -> Estimate:
-    """Every Estimate is made here, so that none has an infinity, or a zero standard error without a warning.
-
-    `old_notes` have been warned of already, as have the `explained` flags.
-    """
-    one_of("scale", scale, ("linear", "log"))
+    """The numbers of every Estimate pass through here, so that none has an infinity, or an unflagged zero error."""
     xp = namespace(value, covariance, flags)
-    value = xp.where(xp.isfinite(value) & ~has(flags, Flag.IGNORES_WEIGHTS), value, xp.nan)
+    value = xp.where(xp.isfinite(value) & ~has(flags, _REFUSED | Flag.OUT_OF_ROOM), value, xp.nan)
     variance = xp.diagonal(covariance)
     undefined = xp.isnan(value) | ~xp.isfinite(variance)
     zero = ~undefined & (variance <= (1e-14 * value) ** 2)
@@ -299,43 +413,38 @@ def finished(
     flags = (flags | flags_where({Flag.UNDEFINED: undefined, Flag.ZERO_STD_ERROR: zero})).astype(np.int32)
     # The inner `where` keeps the gradient of a plan finite when some other row has no variance.
     std_error = xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, xp.diagonal(covariance))))
-
-    remarks = None
-    if xp is np:
-        if has(flags, Flag.IGNORES_WEIGHTS).any():
-            raise InputError(MEANING[Flag.IGNORES_WEIGHTS] + ".")
-        fresh = (*new_notes, *general_notes(flags & ~(explained & int(_FROM_DERIVATIVES)), rows, _FROM_DERIVATIVES))
-        for note in fresh:
-            warn(note.text)
-        remarks = (*old_notes, *fresh)
-    return Estimate(value, std_error, covariance, flags, rows, scale=scale, remarks=remarks, **fields)
-
-
-def note_texts(remarks: tuple[Note, ...] | None, flags: Array, rows: Rows) -> tuple[str, ...]:
-    """A result's notes. One that has come through `jit` or `vmap` has only its flags to go by."""
-    if remarks is None:
-        remarks = () if is_traced(flags) else general_notes(np.asarray(flags), rows)
-    return tuple(dict.fromkeys(note.text for note in remarks))
+    return Estimate(
+        value=value,
+        std_error=std_error,
+        covariance=covariance,
+        flags=flags,
+        rows=rows,
+        quantity=quantity,
+        counts=counts,
+        source=source,
+    )
 
 
-def require_concrete(result: Any, action: str) -> None:
-    if is_traced(result):
-        raise InputError(
-            f"{action} needs actual numbers, so it cannot run while an analysis is being traced. Return the "
-            f"{type(result).__name__} itself from the function, and call {action} on what comes back."
-        )
+def explain(
+    estimate: Estimate,
+    inherited: Callable[[], Iterable[Note]] = tuple,
+    fresh: Callable[[], Iterable[Note]] = tuple,
+    explained: Any = 0,
+) -> Estimate:
+    """Turn an assembled estimate's flags into notes, or into an error where its standard error would be wrong.
 
+    The `inherited` notes have been warned of already, as have the `explained` flags.
+    """
 
-@functools.partial(jax.jit, static_argnums=0)
-def _linearize(f: Keyed, value: Array) -> tuple[Array, Array, Rows]:
-    terms: list[Any] = []
+    def new_notes() -> list[Note]:
+        for flag in _REFUSED:
+            if has(estimate.flags, flag).any():
+                raise InputError(f"{MEANING[flag]}.")
+        flags = np.asarray(estimate.flags & ~(explained & int(_FROM_DERIVATIVES)))
+        notes = [*fresh(), *general_notes(flags, estimate.rows, _FROM_DERIVATIVES)]
+        bounded = np.isfinite([estimate.quantity.lowest, estimate.quantity.highest]).any()
+        if bounded and estimate.scale == "linear":  # The other scales stay in range by themselves.
+            notes += Intervals(estimate).limits(normal_quantile(0.975))[2]
+        return notes
 
-    def flat(x: Array) -> tuple[Array, Array]:
-        result, names = flatten_output(f.function(x), "The transform")
-        limits.check(result.size, limits.ESTIMATES, "estimates")
-        terms.append(names)
-        return result, result
-
-    # Forward mode, because it keeps one row's NaN out of the other rows' derivatives.
-    slopes, result = jax.jacfwd(flat, has_aux=True)(jnp.asarray(value))
-    return result, slopes, Rows.of_terms(terms[0])
+    return with_notes(estimate, inherited, new_notes)

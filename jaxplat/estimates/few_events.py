@@ -4,23 +4,18 @@ A relative risk is treated as a multiple of the ratio of two Poisson counts. Eac
 exact limits (in the Wilson-Hilferty form, which is closed in z), and the method of variance
 estimates recovery (MOVER) combines them. The counts are effective ones, chosen to reproduce the
 autodiff variance, so the limits approach the Wald limits as events accrue.
-
-A row of `counts` holds (events, control events, factor), with relative risk factor * events /
-control events. A contrast's row holds two such triples and their correlation.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
 
-from ..base.arrays import Array, is_traced, namespace
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from ..base.arrays import Array, namespace, pytree
 
 Limits: TypeAlias = tuple[Array, Array, Array]  # lower, estimate, upper
 
@@ -28,73 +23,147 @@ _LARGEST_Z = 40.0
 _HALVINGS = 50
 
 
-def ratio_limits(counts: Float[Array, "... 3"], z: Array) -> Limits:
-    """A relative risk and its limits at `z` standard normal units."""
-    lower, middle, upper = _ratio(_poisson(counts[..., 0], z), _poisson(counts[..., 1], z), 0.0)
-    factor = counts[..., 2]
-    return factor * lower, factor * middle, factor * upper
+class EventCounts:
+    """The effective counts behind each row of an estimate."""
+
+    @property
+    def kind(self) -> str:
+        """What a saved study calls these counts."""
+        raise NotImplementedError
+
+    @property
+    def fewest(self) -> Array:
+        """The smaller count of a row's one or two active arms."""
+        raise NotImplementedError
+
+    def limits(self, z: Any) -> tuple[Array, Array]:
+        """The lower and upper limits at `z` standard normal units."""
+        raise NotImplementedError
+
+    def scaled(self, factor: float) -> Self:
+        """For a trial `factor` times as large."""
+        raise NotImplementedError
+
+    def table(self) -> Array:
+        """As a saved study holds them, side by side on the last axis."""
+        return namespace(self).stack(jax.tree.leaves(self), axis=-1)
+
+    @staticmethod
+    def from_table(kind: str, table: Array) -> EventCounts:
+        columns = np.moveaxis(table, -1, 0)
+        if kind in ("relative-risk", "efficacy"):
+            return RatioCounts(*columns) if kind == "relative-risk" else EfficacyCounts(*columns)
+        return PairCounts(RatioCounts(*columns[:3]), RatioCounts(*columns[3:6]), columns[6], kind)
+
+    def z_against(self, null: Any, needed: Array) -> Array:
+        """The z at which a limit touches `null`: positive where the estimate is below it.
+
+        Rows that are not `needed` come back arbitrary; if none is, a traced search takes no steps.
+        """
+        xp = namespace(self, null, needed)
+        # A plan is differentiated, and a loop of unknown length cannot be.
+        counts, null = (self, null) if xp is np else jax.lax.stop_gradient((self, null))
+
+        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            z, step = state
+            lower, upper = counts.limits(xp.abs(z) + step)
+            return xp.where(upper < null, z + step, xp.where(lower > null, z - step, z)), step / 2
+
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            return needed.any() & (state[1] > _LARGEST_Z * 0.5**_HALVINGS)
+
+        state = (xp.zeros(np.broadcast_shapes(needed.shape, np.shape(null))), xp.asarray(_LARGEST_Z / 2))
+        if xp is not np:
+            return jax.lax.while_loop(unfinished, halve, state)[0]
+        while unfinished(state):
+            state = halve(state)
+        return state[0]
 
 
-def limits(kind: str | Callable[[Array, Array], Array], counts: Array, z: Array) -> tuple[Array, Array]:
-    """Lower and upper limits for a relative risk, an efficacy, or a contrast by name or function."""
-    xp = namespace(counts, z)
-    first = ratio_limits(counts[..., :3], z)
-    if kind == "relative-risk":
-        return first[0], first[2]
-    if kind == "efficacy":
-        return 1 - first[2], 1 - first[0]
-    second, correlation = ratio_limits(counts[..., 3:6], z), counts[..., 6]
-    if kind in ("ratio", "log-ratio"):
-        lower, _, upper = _ratio(first, second, correlation)
-        return (lower, upper) if kind == "ratio" else (xp.log(lower), xp.log(upper))
+@pytree()
+class RatioCounts(EventCounts):
+    """A relative risk is `factor * events / control_events`."""
 
-    theta = xp.subtract if isinstance(kind, str) else kind
-    centre = theta(first[1], second[1])
+    events: Array
+    control_events: Array
+    factor: Array
 
-    def reach(r1: Array, r2: Array) -> Array:
-        by_first, by_second = theta(r1, second[1]) - centre, theta(first[1], r2) - centre
-        return xp.sqrt(by_first**2 + by_second**2 - 2 * correlation * by_first * by_second)
+    @property
+    def kind(self) -> str:
+        return "relative-risk"
 
-    return centre - reach(first[0], second[2]), centre + reach(first[2], second[0])
+    @property
+    def fewest(self) -> Array:
+        return self.events
+
+    def around(self, z: Any) -> Limits:
+        lower, middle, upper = _ratio(_poisson(self.events, z), _poisson(self.control_events, z), 0.0)
+        return self.factor * lower, self.factor * middle, self.factor * upper
+
+    def limits(self, z: Any) -> tuple[Array, Array]:
+        return self.around(z)[::2]
+
+    def scaled(self, factor: float) -> Self:
+        return dataclasses.replace(self, events=factor * self.events, control_events=factor * self.control_events)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return jax.tree.map(lambda x: x[rows], self)
+
+    def paired(self, first: np.ndarray, second: np.ndarray, covariance: Array, theta: Any) -> PairCounts:
+        """The counts for contrasts of the `first` rows with the `second`."""
+        xp = namespace(self, covariance)
+        spread = xp.sqrt(covariance[first, first] * covariance[second, second])
+        correlation = xp.where(spread > 0, covariance[first, second] / xp.where(spread > 0, spread, 1.0), 0.0)
+        return PairCounts(self.take(first), self.take(second), xp.clip(correlation, -1, 1), theta)
 
 
-def pair(counts: Array, covariance: Array, first: np.ndarray, second: np.ndarray) -> Float[Array, "... 7"]:
-    """The rows of `counts` for contrasts of the `first` rows with the `second`."""
-    xp = namespace(counts, covariance)
-    spread = xp.sqrt(covariance[first, first] * covariance[second, second])
-    correlation = xp.where(spread > 0, covariance[first, second] / xp.where(spread > 0, spread, 1.0), 0.0)
-    return xp.concatenate([counts[first], counts[second], xp.clip(correlation, -1, 1)[..., None]], axis=-1)
+@pytree()
+class EfficacyCounts(RatioCounts):
+    """Those of the relative risk that the efficacy is one minus."""
+
+    @property
+    def kind(self) -> str:
+        return "efficacy"
+
+    def limits(self, z: Any) -> tuple[Array, Array]:
+        lower, _, upper = self.around(z)
+        return 1 - upper, 1 - lower
 
 
-def fewest_events(counts: Array) -> Array:
-    """The smaller effective event count of a row's one or two active arms."""
-    return counts[..., 0] if counts.shape[-1] == 3 else namespace(counts).minimum(counts[..., 0], counts[..., 3])
+@pytree("theta")
+class PairCounts(EventCounts):
+    """For a contrast of two relative risks."""
 
+    first: RatioCounts
+    second: RatioCounts
+    correlation: Array
+    theta: str | Callable[[Array, Array], Array]  # a built-in contrast's name, or a function
 
-def z_against(kind: str | Callable[[Array, Array], Array], counts: Array, null: Array, needed: Array) -> Array:
-    """The z at which a limit touches `null`: positive where the estimate is below it.
+    @property
+    def kind(self) -> str:
+        return str(self.theta)
 
-    Rows that are not `needed` come back arbitrary; if none is, a traced search takes no steps.
-    """
-    xp = namespace(counts, null, needed)
+    @property
+    def fewest(self) -> Array:
+        return namespace(self).minimum(self.first.events, self.second.events)
 
-    if xp is not np:
-        counts = jax.lax.stop_gradient(counts)  # A plan is differentiated, and a loop of unknown length cannot be.
+    def limits(self, z: Any) -> tuple[Array, Array]:
+        xp, first, second = namespace(self, z), self.first.around(z), self.second.around(z)
+        if self.theta in ("ratio", "log-ratio"):
+            lower, _, upper = _ratio(first, second, self.correlation)
+            return (lower, upper) if self.theta == "ratio" else (xp.log(lower), xp.log(upper))
 
-    def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        z, step = state
-        lower, upper = limits(kind, counts, xp.abs(z) + step)
-        return xp.where(upper < null, z + step, xp.where(lower > null, z - step, z)), step / 2
+        theta = xp.subtract if isinstance(self.theta, str) else self.theta
+        centre = theta(first[1], second[1])
 
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return needed.any() & (state[1] > _LARGEST_Z * 0.5**_HALVINGS)
+        def reach(r1: Array, r2: Array) -> Array:
+            by_first, by_second = theta(r1, second[1]) - centre, theta(first[1], r2) - centre
+            return xp.sqrt(by_first**2 + by_second**2 - 2 * self.correlation * by_first * by_second)
 
-    state = (xp.zeros(np.broadcast_shapes(needed.shape, np.shape(null))), xp.asarray(_LARGEST_Z / 2))
-    if is_traced(counts, null, needed):
-        return jax.lax.while_loop(unfinished, halve, state)[0]
-    while unfinished(state):
-        state = halve(state)
-    return state[0]
+        return centre - reach(first[0], second[2]), centre + reach(first[2], second[0])
+
+    def scaled(self, factor: float) -> Self:
+        return dataclasses.replace(self, first=self.first.scaled(factor), second=self.second.scaled(factor))
 
 
 def _poisson(count: Array, z: Array) -> Limits:
@@ -106,7 +175,7 @@ def _poisson(count: Array, z: Array) -> Limits:
     return gamma_quantile(xp.maximum(count, 1e-300), -z), count, gamma_quantile(count + 1, z)
 
 
-def _ratio(top: Limits, bottom: Limits, correlation: Array) -> Limits:
+def _ratio(top: Limits, bottom: Limits, correlation: Array | float) -> Limits:
     xp = namespace(top, bottom)
 
     def upper(top: Limits, bottom: Limits) -> Array:

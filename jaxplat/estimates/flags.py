@@ -6,15 +6,23 @@ import dataclasses
 import enum
 from collections.abc import Iterable, Mapping
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, namespace
+from ..base.arrays import Array, is_traced, namespace
 from ..base.errors import listing
 from ..base.labels import Rows
 
 
 class Flag(enum.IntFlag):
-    """Why a row of a result needs caution. Saved studies hold these values, so they never change."""
+    """Why a row of a result needs caution. Saved studies hold these values, so they never change.
+
+    A result's `.flags` holds one integer per row, with a bit for each of these. `.notes` says the same in words.
+
+    >>> Flag(1024 + 2).name
+    'ZERO_STD_ERROR|NO_ARM_EVENTS'
+    """
 
     UNDEFINED = 1 << 0
     ZERO_STD_ERROR = 1 << 1
@@ -34,6 +42,9 @@ class Flag(enum.IntFlag):
     NOT_CONVERGED = 1 << 15
     TRUNCATED = 1 << 16
     SMALL_SAMPLE = 1 << 17
+    OUT_OF_ROOM = 1 << 18
+    KINK = 1 << 19
+    COUNTS_ATOMS = 1 << 20
 
 
 MEANING = {
@@ -47,7 +58,7 @@ MEANING = {
     ),
     Flag.NOT_SMOOTH: (
         "The derivative does not predict how the estimand moves when the weights change, so its standard error "
-        "is doubtful. A median or an estimated threshold does this; check it with jp.bootstrap"
+        "is not to be trusted. A quantile or an estimated threshold does this; use jp.bootstrap"
     ),
     Flag.IGNORES_WEIGHTS: (
         "The estimand goes around the weights: it changes when atoms of zero weight are added, so its standard "
@@ -79,13 +90,25 @@ MEANING = {
         "The estimand depends on follow-up past the last of the times, which it sees cut off there. Give compare a "
         "later horizon=, or that same time to confirm that you mean it"
     ),
+    Flag.OUT_OF_ROOM: (
+        "A trial made from the simulated one had more early follow-up than its design leads one to expect, and did "
+        "not fit the room set aside for it"
+    ),
+    Flag.KINK: (
+        "The function has a kink within sampling error of the estimate, as a minimum has when two values are close. "
+        "The estimate is then biased, and its interval covers too seldom"
+    ),
+    Flag.COUNTS_ATOMS: (
+        "The estimand changes when an atom is split in two, so its standard error would be wrong. Weights must enter "
+        "only through weighted sums such as P.mean; do not square them, or use them as data"
+    ),
 }
 
-_BITS = np.arange(len(Flag), dtype=np.int32)
 _EXPLAINED_BY = {
     Flag.UNDEFINED: Flag.EMPTY_CELL | Flag.NO_CONTROL_EVENTS | Flag.IGNORES_WEIGHTS | Flag.NO_ARM_EVENTS,
     Flag.ZERO_STD_ERROR: Flag.NO_ARM_EVENTS,
     Flag.NOT_SMOOTH: Flag.ZERO_STD_ERROR,
+    Flag.KINK: Flag.ZERO_STD_ERROR,
 }
 
 
@@ -114,9 +137,9 @@ def has_unexplained(flags: Array, flag: Flag) -> Array:
 
 def inherit(flags: Array, depends: Array) -> Array:
     """The flags of new rows, given which old rows each depends on."""
-    bits = ((flags[:, None] >> _BITS) & 1).astype(np.float32)
-    raised = depends.astype(np.float32) @ bits > 0
-    return (raised.astype(np.int32) << _BITS).sum(axis=1).astype(np.int32)
+    if is_traced(flags, depends):
+        return jax.lax.reduce(jnp.where(depends, flags, np.int32(0)), np.int32(0), jax.lax.bitwise_or, (1,))
+    return np.bitwise_or.reduce(np.where(depends, flags, np.int32(0)), axis=1)
 
 
 def inherit_notes(notes: Iterable[Note], depends: np.ndarray) -> tuple[Note, ...]:

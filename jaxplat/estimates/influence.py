@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, is_traced, namespace, pytree, segment_sum
+from ..base.arrays import Array, is_traced, namespace, pytree
+from ..base.segments import segment_sum
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 FEW_CLUSTERS = 30
+_TOTALS_AT_ONCE = 20_000_000
 
 
 class Influence(Protocol):
@@ -42,9 +45,25 @@ class MappedInfluence:
 
 
 def clustered_covariance(
-    influence: Float[Array, "row estimate"], mass: Float[Array, " row"], clusters: Int[Array, " row"]
+    influence: Float[Array, "atom estimate"],
+    atom_of_row: Int[Array, " row"] | None,
+    mass: Float[Array, " row"],
+    clusters: Int[Array, " row"],
 ) -> tuple[Float[Array, "estimate estimate"], Array]:
-    """The covariance from influence summed within clusters, and whether the clusters are too few."""
+    """The covariance from influence summed within clusters, and whether the clusters are too few.
+
+    Without `atom_of_row`, each row is an atom.
+    """
     size = len(clusters) if is_traced(clusters) else int(np.max(clusters)) + 1
-    totals = segment_sum(influence * mass[:, None], clusters, size) / mass.sum()
-    return totals.T @ totals, (segment_sum(mass, clusters, size) > 0).sum() < FEW_CLUSTERS
+    atom = np.arange(len(mass)) if atom_of_row is None else atom_of_row
+    few = (segment_sum(mass, clusters, size) > 0).sum() < FEW_CLUSTERS
+    if is_traced(influence, atom, mass, clusters):
+        totals = segment_sum(jnp.asarray(influence)[atom] * mass[:, None], clusters, size) / mass.sum()
+        return totals.T @ totals, few
+    from scipy import sparse
+
+    # Some clusters at a time, so that no array has an entry for every row and estimate.
+    members = sparse.csr_array((mass / mass.sum(), (clusters, atom)), (size, len(influence)))
+    step = max(1, _TOTALS_AT_ONCE // influence.shape[1])
+    parts = (members[first : first + step] @ influence for first in range(0, size, step))
+    return sum(totals.T @ totals for totals in parts), few  # type: ignore[return-value]

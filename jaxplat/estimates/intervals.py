@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from ..base.errors import InputError, one_of, warn
-from . import few_events
-from .flags import Flag, has
+from ..base.errors import InputError, listing, one_of, warn
+from .flags import Flag, Note, has
 
 if TYPE_CHECKING:
     from .estimate import Estimate
@@ -18,61 +18,60 @@ NEEDS_COUNTS = (
     'interval="mover" needs event counts, so it serves relative risks from relative_risk, their efficacy, and '
     "their difference, ratio and log-ratio."
 )
+CUT_TO_RANGE = "A confidence limit fell outside what"
 
 
 class Intervals:
     """One way of making intervals: Wald on a scale, with MOVER where asked for or where an arm has no events."""
 
-    def __init__(self, estimate: Estimate, scale: str | None, interval: str | None) -> None:
-        one_of("scale", scale, (None, "linear", "log"))
+    def __init__(self, estimate: Estimate, scale: str | None = None, interval: str | None = None) -> None:
         one_of("interval", interval, (None, *INTERVALS))
-        self.estimate = estimate
-        self.log = (scale or estimate.scale) == "log"
-        # Efficacy is 1 - RR, so its log scale is that of the relative risk.
-        self.mirrored = self.log and estimate.kind == "efficacy"
-        if self.log and not self.mirrored and estimate.null is not None and estimate.null <= 0:
-            raise InputError(
-                f"The {estimate.name} has no log scale: no interval there could reach {estimate.null:g}, its value "
-                'for no effect. Leave scale out, or use "linear".'
-            )
-        self.counts = None if estimate.counts is None else np.asarray(estimate.counts)
-        if interval == "mover" and self.counts is None:
+        self.quantity, self.rows, self.scale = estimate.quantity, estimate.rows, estimate.quantity.checked_scale(scale)
+        if interval == "mover" and estimate.counts is None:
             raise InputError(NEEDS_COUNTS)
 
-        value, std_error, flags = (np.asarray(x) for x in (estimate.value, estimate.std_error, estimate.flags))
-        self.mover = np.zeros(value.shape, bool)
-        if self.counts is not None:
-            no_wald = (few_events.fewest_events(self.counts) == 0) | (std_error == 0)
-            self.mover = np.isfinite(value) & (no_wald | (interval == "mover"))
+        self.value, std_error, flags = (np.asarray(x) for x in (estimate.value, estimate.std_error, estimate.flags))
+        self.mover, self.mover_counts = np.zeros(self.value.shape, bool), None
+        if estimate.counts is not None:
+            counts = jax.tree.map(np.asarray, estimate.counts)
+            self.mover = np.isfinite(self.value) & ((counts.fewest == 0) | (std_error == 0) | (interval == "mover"))
+            self.mover_counts = jax.tree.map(lambda x: x[self.mover], counts) if self.mover.any() else None
         # A Wald interval would leave out all the uncertainty of an arm with no events.
         collapsed = (std_error == 0) | (has(flags, Flag.ZERO_STD_ERROR) & has(flags, Flag.NO_ARM_EVENTS))
-        size = 1 - value if self.mirrored else value
-        if self.log and ((size <= 0) & ~collapsed & ~self.mover).any():
-            warn('An estimate is not positive, so it has no interval on the log scale. Use scale="linear".')
-        self.centre = np.where(collapsed | (self.log & (size <= 0)), np.nan, self._forward(value))
-        self.spread = std_error / size if self.log else std_error
+        centre, unit = self.quantity.to_scale(self.value, self.scale)
+        self.off_the_scale = bool(((unit <= 0) & ~collapsed & ~self.mover).any())
+        self.centre, self.spread = np.where(collapsed, np.nan, centre), std_error / unit
 
-    def _forward(self, value: np.ndarray | float) -> np.ndarray:
-        if self.mirrored:
-            return -np.log1p(-value)
-        return np.log(value) if self.log else np.asarray(value)
+    def warn_if_off_the_scale(self) -> None:
+        if self.off_the_scale:
+            problem = "not positive" if self.scale == "log" else "not between 0 and 1"
+            warn(f'An estimate is {problem}, so it has no interval on the {self.scale} scale. Use scale="linear".')
 
-    def _back(self, value: np.ndarray) -> np.ndarray:
-        if self.mirrored:
-            return -np.expm1(-value)
-        return np.exp(value) if self.log else value
-
-    def limits(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self._back(self.centre - z * self.spread), self._back(self.centre + z * self.spread)
-        if self.counts is not None and self.mover.any():
-            z = np.broadcast_to(z, lower.shape)[self.mover]
-            lower[self.mover], upper[self.mover] = few_events.limits(self.estimate.kind, self.counts[self.mover], z)
-        return lower, upper
+    def limits(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, list[Note]]:
+        """The limits at `z` standard normal units, and a note if any had to be cut to the quantity's range."""
+        lower, upper = (self.quantity.from_scale(self.centre + sign * z * self.spread, self.scale) for sign in (-1, 1))
+        if self.mover_counts is not None:
+            lower[self.mover], upper[self.mover] = self.mover_counts.limits(np.broadcast_to(z, lower.shape)[self.mover])
+        lowest, highest = self.quantity.limits(self.rows)
+        cut = ((lower < lowest) | (upper > highest)) & (lowest <= self.value) & (self.value <= highest)
+        if not cut.any():
+            return lower, upper, []
+        lower, upper = (np.where(cut, np.clip(limit, lowest, highest), limit) for limit in (lower, upper))
+        return lower, upper, [self._note_on_cut(np.flatnonzero(cut.reshape(-1, len(self.rows)).any(axis=0)).tolist())]
 
     def distance(self, null: float) -> np.ndarray:
         """The |z| at which each interval first reaches `null`."""
-        z = (self.centre - self._forward(null)) / self.spread
-        if self.counts is not None and self.mover.any():
-            needed = self.mover[self.mover]
-            z[self.mover] = few_events.z_against(self.estimate.kind, self.counts[self.mover], null, needed)
+        z = (self.centre - self.quantity.to_scale(null, self.scale)[0]) / self.spread
+        if self.mover_counts is not None:
+            z[self.mover] = self.mover_counts.z_against(null, self.mover[self.mover])
         return np.abs(z)
+
+    def _note_on_cut(self, rows: list[int]) -> Note:
+        quantity = self.quantity
+        better = "logit" if (quantity.lowest, quantity.highest) == (0, 1) else "log" if quantity.is_ratio else ""
+        advice = f' scale="{better}" keeps it inside.' if better and better != self.scale else ""
+        return Note(
+            f"{CUT_TO_RANGE} the {quantity.name} can be, and is cut to that range; the data are too thin for this "
+            f"interval to be trusted.{advice} This concerns {listing(map(self.rows.describe, rows), 4, quote=False)}.",
+            frozenset(rows),
+        )

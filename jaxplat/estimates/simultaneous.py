@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.arrays import normal_quantile, normal_tail
 from ..base.errors import InputError
-from .normal import sobol_points
+from .normal import normal_quantile, normal_tail, sobol_points
 
 if TYPE_CHECKING:
     from .estimate import Estimate

@@ -2,13 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-
-from ..base.arrays import normal_quantile
-from ..inference.noninferiority.result import NoninferiorityTest
-from .estimate import Estimate
 
 Figures = dict[str, np.ndarray]
 
@@ -38,42 +32,23 @@ def troubles(failed: np.ndarray, flags: np.ndarray | None = None) -> Figures:
     return figures
 
 
-def limits_of(estimate: Estimate, **options: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each replicate's interval, and whether it has one."""
-    lower, upper, _ = estimate.limits(**options)
-    return lower, upper, ~np.isnan(upper - lower)
-
-
-def of_estimate(estimate: Estimate, truth: np.ndarray, **options: Any) -> Figures:
-    lower, upper, used = limits_of(estimate, **options)
-    covers, known = (lower <= truth) & (truth <= upper), np.isfinite(truth)
+def of_intervals(
+    value: np.ndarray, std_error: np.ndarray, limits: tuple[np.ndarray, np.ndarray], truth: np.ndarray, jointly: bool
+) -> Figures:
+    """Over the replicates that have an interval."""
+    lower, upper = limits
+    used, covers, known = ~np.isnan(upper - lower), (lower <= truth) & (truth <= upper), np.isfinite(truth)
     figures = {
         "truth": truth,
-        **mean("bias", estimate.value - truth, used),
-        **standard_deviation("empirical_se", estimate.value, used),
-        **mean("mean_se", estimate.std_error, used),
+        **mean("bias", value - truth, used),
+        **standard_deviation("empirical_se", value, used),
+        **mean("mean_se", std_error, used),
         **mean("coverage", covers, used & known),
     }
-    if options["simultaneous"]:
-        jointly = np.broadcast_to((covers | ~used).all(axis=1, keepdims=True), covers.shape)
-        figures |= mean("joint_coverage", jointly, used.any(axis=1, keepdims=True) & known.all())
-    return figures | mean("mean_width", upper - lower, used) | troubles(~used, estimate.flags)
-
-
-def of_test(test: Any) -> Figures:
-    """A test that failed counts as not rejecting."""
-    figures = mean("rejection_rate", test.reject)
-    if isinstance(test, NoninferiorityTest):
-        rejects = test.marginal_z > normal_quantile(1 - test.alpha)
-        weakest = rejects.mean(axis=0).argmin(axis=1)
-        figures |= mean("oracle_rate", rejects[:, np.arange(len(weakest)), weakest])
-    return figures | troubles(np.isnan(test.statistic), test.flags)
-
-
-def of_array(values: np.ndarray) -> Figures:
-    values = values.reshape(len(values), -1)
-    used = np.isfinite(values)
-    return mean("mean", values, used) | standard_deviation("sd", values.astype(float), used) | troubles(~used)
+    if jointly:
+        all_cover = np.broadcast_to((covers | ~used).all(axis=1, keepdims=True), covers.shape)
+        figures |= mean("joint_coverage", all_cover, used.any(axis=1, keepdims=True) & known.all())
+    return figures | mean("mean_width", upper - lower, used)
 
 
 def contrast_of_means(name: str, ours: np.ndarray, theirs: np.ndarray, *, ratio: bool) -> Figures:

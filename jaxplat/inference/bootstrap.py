@@ -10,18 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import limits
-from ..base.arrays import Array, float64, is_traced, namespace, to_host
+from ..base import backend, limits, philox
+from ..base.arrays import Array, float64, namespace, to_host
+from ..base.compilation import compiled
 from ..base.errors import InputError, muted, whole
+from ..base.footprint import Footprint
+from ..base.staging import Staged, stage
+from ..estimates import checks
 from ..estimates.differentiation import flatten_output
-from ..estimates.estimate import Estimate, finished
+from ..estimates.estimate import Estimate, assemble, explain
 from ..estimates.estimation import estimate
 from ..estimates.flags import Flag, Note
 from ..measures.measure import Measure, with_time_order
 from ..trials.trial import Trial
 
 _WEIGHTS_AT_ONCE = 500_000
-_ABOUT_DERIVATIVES = Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH
+_LARGEST_EXACT_MEAN = 1000.0  # JAX draws Poisson counts in float32, which distorts them past about this mean.
+_ABOUT_DERIVATIVES = Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH | Flag.KINK
 
 
 @float64
@@ -35,20 +40,27 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
         data: A `Measure` or a `Trial`.
         replicates: How many reweightings to take.
         seed: Fixes them.
+
+    Returns:
+        An `Estimate` with the same rows and values.
+
+    >>> import pandas as pd
+    >>> P = Measure.from_frame(pd.DataFrame({"y": [0.0, 1.0] * 50}))
+    >>> bootstrap(lambda P: P.mean(P["y"]), P).std_error.round(2)
+    array([0.05])
     """
     replicates, seed = whole("replicates", replicates, 2, limits.REPLICATES), whole("seed", seed, 0, 2**63 - 1)
     if isinstance(data, Trial):
         original = function(data)
         if not isinstance(original, Estimate):
             raise InputError("To bootstrap a trial, give a function of the trial that returns one Estimate.")
-        old_notes = () if is_traced(original) else original.all_remarks()
 
         def value_at(mass: Array) -> Array:
             return function(dataclasses.replace(data, counts=mass, clusters=None)).value
 
     else:
         with muted():  # Its warnings would concern the derivative, which is not used.
-            original, old_notes = estimate(function, data), ()
+            original = estimate(function, data)
         measure = jax.tree.map(jnp.asarray, with_time_order(data))  # A NumPy column cannot take a traced index.
 
         def value_at(mass: Array) -> Array:
@@ -56,15 +68,13 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
 
     limits.check(replicates * len(original.rows), limits.DERIVATIVES, "bootstrap values (replicates times estimates)")
 
-    def replicate(number: Array) -> Array:
-        key = jax.random.fold_in(jax.random.key(seed), number)
-        if data.clusters is None:
-            return value_at(jax.random.poisson(key, data.mass).astype(float))
-        return value_at(data.mass * jax.random.poisson(key, 1.0, data.mass.shape)[data.clusters])
-
-    batch = int(np.clip(_WEIGHTS_AT_ONCE // data.mass.size, 1, min(replicates, 100)))
+    with checks.deferred(), muted():  # The original has been through the checks.
+        staged = stage(value_at, data.mass, what="The function given to bootstrap")
+    batch = min(_WEIGHTS_AT_ONCE // data.mass.size, replicates, 100)
+    batch = Footprint.of(staged).safe_batch(batch, backend.default_platform())
     numbers = np.arange(-(-replicates // batch) * batch).reshape(-1, batch)
-    draws = to_host(jax.lax.map(jax.vmap(replicate), jnp.asarray(numbers))).reshape(numbers.size, -1)[:replicates]
+    with jax.threefry_partitionable(True):  # The caller's setting must not change the draws.
+        draws = to_host(_reweighted(staged, data.mass, data.clusters, np.int64(seed), numbers))[:replicates]
 
     # An estimate that is undefined in the data itself must not void every draw of the others.
     xp = namespace(draws, original.value)
@@ -73,14 +83,33 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
     used = complete & defined
     deviations = xp.where(used, draws - xp.where(used, draws, 0.0).sum(axis=0) / complete.sum(), 0.0)
     covariance = xp.where(complete.sum() > 1, deviations.T @ deviations / (complete.sum() - 1), xp.nan)
-    notes = []
-    if xp is np and not complete.all():
-        failed = replicates - int(complete.sum())
-        notes = [
-            Note(
-                f"{failed:,} of {replicates:,} bootstrap replicates were undefined, and are left out of the covariance."
-            )
-        ]
-    fields: dict[str, Any] = {"name": original.name, "scale": original.scale, "null": original.null}
+
+    def inherited() -> list[Note]:
+        # Those on a measure's estimate concern its derivative.
+        return original.lasting_remarks() if isinstance(data, Trial) else []
+
+    def failures() -> list[Note]:
+        text = "bootstrap replicates were undefined, and are left out of the covariance."
+        return [] if complete.all() else [Note(f"{replicates - int(complete.sum()):,} of {replicates:,} {text}")]
+
     flags = original.flags & ~int(_ABOUT_DERIVATIVES)
-    return finished(original.value, covariance, original.rows, flags, old_notes=old_notes, new_notes=notes, **fields)
+    return explain(assemble(original.value, covariance, original.rows, flags, original.quantity), inherited, failures)
+
+
+@compiled
+def _reweighted(value_at: Staged, mass: Array, clusters: Array | None, seed: Array, numbers: Array) -> Array:
+    def replicate(number: Array) -> Array:
+        key = jax.random.fold_in(philox.jax_key(seed), number)
+        if clusters is None:
+            return value_at(_poisson(key, mass))
+        return value_at(mass * jax.random.poisson(key, 1.0, mass.shape)[clusters])
+
+    return jax.lax.map(jax.vmap(replicate), numbers).reshape(numbers.size, -1)
+
+
+def _poisson(key: Array, mean: Array) -> Array:
+    """A large count comes from the Cornish-Fisher expansion, which has the right mean, variance and skewness."""
+    z = jax.random.normal(jax.random.fold_in(key, 2**31), mean.shape, np.float64)
+    large = mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6
+    small = jax.random.poisson(key, jnp.minimum(mean, _LARGEST_EXACT_MEAN))
+    return jnp.where(mean > _LARGEST_EXACT_MEAN, large, small)

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, chi_squared_tail, float64, is_traced, namespace
-from ..base.errors import InputError, between, listing, warn
+from ..base.arrays import Array, float64, namespace
+from ..base.errors import InputError, between, listing
 from ..base.labels import Rows
 from ..engine.compare import Adjust
 from ..estimands.risks import relative_risk
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Flag, Note, flags_where, inherit, inherit_notes
+from ..estimates.normal import chi_squared_tail
+from ..estimates.result import with_notes
 from ..trials.trial import Trial
 from .hypothesis import HypothesisTest
 
@@ -33,6 +35,16 @@ def constancy_test(
         adjust: The covariates to adjust for within each window.
         curve: "kaplan-meier" or "nelson-aalen".
         alpha: The level of the tests.
+
+    Returns:
+        A `HypothesisTest` with a row for each arm and time, whose frame has the degrees of freedom as `df`.
+
+    >>> import jaxplat as jp
+    >>> windows = [{"per_arm": 2000}, {"per_arm": 2000}]
+    >>> arms, strata = {"A": {"by_window": [0.3, 0.9]}}, {"all": {"risk": 0.2}}
+    >>> trial = jp.Design(outcome="binary", arms=arms, strata=strata, windows=windows).sample(seed=1)
+    >>> constancy_test(trial).reject.tolist()
+    [True, True]
     """
     alpha = between("alpha", alpha, 0, 1)
     per_window = relative_risk(trial, times, by="window", adjust=adjust, curve=curve)
@@ -62,22 +74,30 @@ def constancy_test(
         rows = Rows(("arm", "time"), tuple((label, t) for t in moments for label in labels))
     depends = np.array([np.isin(np.arange(len(per_window.rows)), now[m]) for now in at_time for m in members])
     flags = inherit(per_window.flags, depends) | flags_where({Flag.UNDEFINED: xp.isnan(statistic)})
-    remarks = None
-    if not is_traced(statistic):
-        remarks = inherit_notes(per_window.all_remarks(), depends)
-        if left_out := [per_window.rows.describe(i) for i in np.flatnonzero(depends.any(axis=0) & ~usable)]:
-            remarks += (
-                Note(f"The constancy test leaves out what has no estimate: {listing(left_out, 5, quote=False)}."),
-            )
-            warn(remarks[-1].text)
-    name = "Tests that relative risks are constant across windows"
-    return HypothesisTest(statistic, p_value, p_value < alpha, flags, rows, name, alpha, {"df": freedom}, remarks)
+    test = HypothesisTest(
+        statistic=statistic,
+        p_value=p_value,
+        reject=p_value < alpha,
+        flags=flags,
+        rows=rows,
+        name="Tests that relative risks are constant across windows",
+        alpha=alpha,
+        extras={"df": freedom},
+    )
+
+    def left_out() -> list[Note]:
+        rows = [per_window.rows.describe(i) for i in np.flatnonzero(depends.any(axis=0) & ~usable)]
+        text = f"The constancy test leaves out what has no estimate: {listing(rows, 5, quote=False)}."
+        return [Note(text)] if rows else []
+
+    return with_notes(test, lambda: inherit_notes(per_window.all_remarks(), depends), left_out)
 
 
 def _on_the_log_scale(per_window: Estimate) -> tuple[Array, Array, Array]:
     """Half an event is added to each side of a window where the arm has none, so that it still counts."""
-    xp = namespace(per_window)
-    events, control_events, factor = per_window.counts.T  # type: ignore[union-attr]
+    xp, counts = namespace(per_window), per_window.ratio_counts
+    assert counts is not None
+    events, control_events, factor = counts.events, counts.control_events, counts.factor
     none = events == 0
     ratio = xp.where(none, factor * 0.5 / (control_events + 0.5), per_window.value)
     covariance = per_window.covariance / xp.outer(ratio, ratio) + xp.diag(

@@ -19,7 +19,7 @@ _MOST_POINTS = 1000
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ContrastCheck(Displayed):
-    """What `check_contrast` found."""
+    """What `check_contrast` found; see it for an example."""
 
     partial_order: bool  # it rises in r1 and falls in r2 over the whole grid
     c4: bool  # its two partial derivatives have opposite signs over the whole grid
@@ -60,6 +60,9 @@ def check_contrast(theta: Theta, grid: Any = None) -> ContrastCheck:
     Args:
         theta: A contrast's name, or a JAX function of two scalars.
         grid: The relative risks to try; by default 41 from 0.02 to 5.
+
+    Returns:
+        A `ContrastCheck`, which says whether the contrast can rank arms and whether sharing controls helps it.
 
     >>> check = check_contrast(lambda r1, r2: (r1 - r2) ** 3)
     >>> check.partial_order, check.c4

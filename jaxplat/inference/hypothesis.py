@@ -1,26 +1,78 @@
-"""The results of tests."""
+"""What every test shares, and `HypothesisTest`, the plain one."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from ..base import plotting
 from ..base.arrays import Array, pytree
-from ..base.display import Displayed
 from ..base.labels import Rows
-from ..estimates.estimate import note_texts, require_concrete
+from ..estimates import summaries
 from ..estimates.flags import Note
+from ..estimates.result import Headline, Result
+from .power import Power
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 
-@pytree("rows", "name", "alpha", host_only=("remarks",))
-class HypothesisTest(Displayed):
+class Test(Result):
     """One test per row. A test that could not be done has a NaN statistic and does not reject."""
+
+    statistic: Float[Array, " row"]
+    p_value: Float[Array, " row"]
+    reject: Bool[Array, " row"]
+
+    stored_arrays = ("statistic", "p_value", "reject", "flags")
+    headline = Headline("power", "rejection_rate", "power_difference", by_ratio=False)
+
+    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+        """Given that this is the test of a design's population, the power with `scale` times as many participants."""
+        raise NotImplementedError
+
+    @property
+    def in_null(self) -> Bool[Array, " row"]:
+        """For the test of a population, where the null hypothesis is true, up to the error of quadrature."""
+        return self.statistic < 1e-9
+
+    def power_notes(self, power: Array) -> list[Note]:
+        """Where `power_at` is only rough."""
+        return []
+
+    def planned(self, true: Self, caveats: Iterable[Note]) -> Power:
+        power = self.power_at()
+        remarks = (*(self.remarks or ()), *(Note(note.text) for note in caveats), *self.power_notes(power))
+        return Power(power=power, in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        return self.rates() | summaries.troubles(np.isnan(self.statistic), np.asarray(self.flags))
+
+    def rates(self) -> summaries.Figures:
+        """A test that failed counts as not rejecting."""
+        return summaries.mean("rejection_rate", np.asarray(self.reject))
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        return np.asarray(self.reject, float)
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        frame = self.rows.to_frame().assign(power=summary.rejection_rate, mcse=summary.rejection_rate_mcse)
+        return plotting.draw("power_plot", frame, ax)
+
+
+@pytree("rows", "name", "alpha", host_only=("remarks",))
+class HypothesisTest(Test):
+    """One test per row, as `constancy_test` and `best_arms` return.
+
+    Attributes:
+        statistic: The test statistics. One that could not be computed is NaN, and does not reject.
+        p_value: Their p-values.
+        reject: Whether each is below the level.
+    """
 
     statistic: Float[Array, " row"]
     p_value: Float[Array, " row"]
@@ -32,20 +84,29 @@ class HypothesisTest(Displayed):
     extras: dict[str, Array] = dataclasses.field(default_factory=dict)  # further columns
     remarks: tuple[Note, ...] | None = None
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return note_texts(self.remarks, self.flags, self.rows)
+    stored_as = "test"
+    stored_labels = ("name", "alpha")
 
     def to_frame(self) -> pd.DataFrame:
         """One row per test: its labels, `statistic`, `p_value` and `reject`."""
-        return figures_frame(self, statistic=self.statistic, p_value=self.p_value, reject=self.reject, **self.extras)
+        return self.figures_frame(statistic=self.statistic, p_value=self.p_value, reject=self.reject, **self.extras)
+
+    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+        """For a chi-squared test, whose statistic at the population is its noncentrality."""
+        from scipy import stats
+
+        freedom = self.extras["df"]
+        return stats.ncx2.sf(stats.chi2.isf(self.alpha, freedom), freedom, scale * self.statistic)
+
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, labels = super().record(keep_covariance)
+        return arrays | {f"extras/{column}": x for column, x in self.extras.items()}, labels
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
+        extras = {name.removeprefix("extras/"): x for name, x in arrays.items() if name.startswith("extras/")}
+        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays}
+        return cls(**fields, rows=rows, name=labels["name"], alpha=labels["alpha"], extras=extras)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return f"{self.name}, at level {self.alpha:g}", self.to_frame()
-
-
-def figures_frame(result: Any, **figures: Array) -> pd.DataFrame:
-    require_concrete(result, "to_frame()")
-    frame = result.rows.to_frame(result.statistic.shape[:-1])
-    return frame.assign(**{name: np.ravel(figure) for name, figure in figures.items()})

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from ..base.arrays import Array, namespace
-from ..estimates import few_events
 from ..estimates.contrasts import Contrast
 from ..estimates.estimate import Estimate
+from ..estimates.few_events import EventCounts
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -44,8 +45,8 @@ def threshold_test(
     z, limit = _wald(value, std_error, np.full((1, 1), threshold), sign, log, critical)
     slopes = sign * (rows[..., None] == np.arange(len(estimate.rows))).astype(float)
     test = Marginal(z, value, std_error, limit, std_error == 0, xp.zeros(rows.shape, bool), slopes)
-    counts = estimate.counts[rows] if estimate.kind == "relative-risk" else None  # type: ignore[index]
-    return _with_few_events(test, "relative-risk", counts, np.full((1, 1), threshold), sign, log, mover, critical)
+    counts = estimate.ratio_counts and estimate.ratio_counts.take(rows)
+    return _with_few_events(test, counts, np.full((1, 1), threshold), sign, log, mover, critical)
 
 
 def rival_tests(
@@ -71,11 +72,9 @@ def rival_tests(
     slopes = xp.where(is_first, slope1[..., None], xp.where(is_second, slope2[..., None], 0.0))
     value = xp.where(xp.isfinite(value), value, xp.nan)
     test = Marginal(z, value, std_error, limit, collapsed, xp.zeros(first.shape, bool), slopes)
-    counts = None
-    if estimate.kind == "relative-risk":
-        counts = few_events.pair(estimate.counts, estimate.covariance, first, second)
-    kind = contrast.name if contrast.built_in else contrast
-    test = _with_few_events(test, kind, counts, margins[:, None], 1, log or kind == "log-ratio", mover, critical)
+    theta = contrast.name if contrast.built_in else contrast
+    counts = estimate.ratio_counts and estimate.ratio_counts.paired(first, second, estimate.covariance, theta)
+    test = _with_few_events(test, counts, margins[:, None], 1, log or theta == "log-ratio", mover, critical)
     # A contrast is vetted only on a grid of positive values. A ratio of two negative ones ranks them backwards.
     backwards = (slope1 < 0) | (slope2 > 0)
     return test._replace(z=xp.where(backwards[:, None], xp.nan, test.z), limit=xp.where(backwards, xp.nan, test.limit))
@@ -91,18 +90,19 @@ def _wald(value: Array, std_error: Array, null: Array, sign: int, log: bool, cri
 
 
 def _with_few_events(
-    test: Marginal, kind: str | Contrast, counts: Array, null: Array, sign: int, log: bool, mover: bool, critical: float
+    test: Marginal, counts: EventCounts | None, null: Array, sign: int, log: bool, mover: bool, critical: float
 ) -> Marginal:
     """Use MOVER where it is asked for, or where a standard error has collapsed; without counts, give up there."""
     xp = namespace(test, counts)
     if counts is None:
         z = xp.where(test.collapsed[:, None] | ~xp.isfinite(test.z), xp.nan, test.z)
         return test._replace(z=z, limit=xp.where(test.collapsed, xp.nan, test.limit))
-    known = xp.isfinite(counts).all(axis=-1)
+    known = xp.isfinite(counts.table()).all(axis=-1)
     needed = known & (test.collapsed | mover)
     z, limit = xp.where(xp.isfinite(test.z), test.z, xp.nan), test.limit
     if xp is not np or needed.any():
-        z = xp.where(needed[:, None], sign * few_events.z_against(kind, counts[:, None], null, needed[:, None]), z)
-        limit = xp.where(needed, few_events.limits(kind, counts, critical)[sign > 0], limit)
-    doubtful = ~needed & (few_events.fewest_events(counts) < _FEW_EVENTS) & (not log)
+        by_margin = jax.tree.map(lambda x: x[:, None], counts)
+        z = xp.where(needed[:, None], sign * by_margin.z_against(null, needed[:, None]), z)
+        limit = xp.where(needed, counts.limits(critical)[sign > 0], limit)
+    doubtful = ~needed & (counts.fewest < _FEW_EVENTS) & (not log)
     return test._replace(z=z, limit=limit, collapsed=test.collapsed & ~known, doubtful=doubtful)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.arrays import Array, float64, is_traced, namespace, normal_quantile, normal_tail, pytree, to_host
+from ..base.arrays import Array, float64, namespace, pytree, to_host
 from ..base.errors import InputError, between, one_of
 from ..estimates.contrasts import BUILT_IN
 from ..estimates.estimate import Estimate
 from ..estimates.flags import inherit_notes
-from ..estimates.normal import all_below
+from ..estimates.normal import all_below, normal_quantile, normal_tail
+from ..estimates.result import with_notes
 from .hypothesis import HypothesisTest
 from .marginal import rival_tests
 from .noninferiority.decision import arms_by_group
@@ -27,11 +28,19 @@ _HALVINGS = 12
 class BestArmTest(HypothesisTest):
     """Keeps the comparisons behind each statistic, from which a plan works out the power."""
 
-    marginal_z: Float[Array, "row rival"] = None
-    marginal_correlation: Float[Array, "row rival rival"] = None
+    marginal_z: Float[Array, "row rival"] = None  # type: ignore[assignment]
+    marginal_correlation: Float[Array, "row rival rival"] = None  # type: ignore[assignment]
     tested: Estimate | None = None
 
-    def some_pass(self, critical: Float[Array, " row"], means: Array) -> Float[Array, " row"]:
+    @property
+    def basis(self) -> Estimate | None:
+        return self.tested
+
+    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+        """The chance that each arm is ruled out."""
+        return np.where(np.isnan(self.statistic), np.nan, self.some_pass(self.critical, self.marginal_z * scale**0.5))
+
+    def some_pass(self, critical: Float[Array, " row"], means: Array | float) -> Float[Array, " row"]:
         """The chance that some rival's z passes `critical`, which rules the arm out, given the means of those z."""
         limits = np.where(np.isnan(self.marginal_z), np.inf, critical[:, None] - means)
         return 1 - to_host(all_below(limits, self.marginal_correlation))
@@ -90,11 +99,17 @@ def best_arms(estimate: Estimate, level: float = 0.95, better: str = "lower") ->
     p_value = xp.clip(1 - below, normal_tail(statistic), (len(arms) - 1) * normal_tail(statistic))
 
     reject, own = p_value < alpha, table.ravel()
-    remarks = None
-    if not is_traced(reject):
-        remarks = inherit_notes(estimate.all_remarks(), np.ones((len(own), len(estimate.rows)), bool))
-    name = f"Tests that each arm is the best ({better} is better)"
-    rows, extras = estimate.rows.take(own), {"could_be_best": ~reject}
-    return BestArmTest(
-        statistic, p_value, reject, estimate.flags[own], rows, name, alpha, extras, remarks, z, correlation, estimate
+    test = BestArmTest(
+        statistic=statistic,
+        p_value=p_value,
+        reject=reject,
+        flags=estimate.flags[own],
+        rows=estimate.rows.take(own),
+        name=f"Tests that each arm is the best ({better} is better)",
+        alpha=alpha,
+        extras={"could_be_best": ~reject},
+        marginal_z=z,
+        marginal_correlation=correlation,
+        tested=estimate,
     )
+    return with_notes(test, lambda: inherit_notes(estimate.lasting_remarks(), np.ones((len(own),) * 2, bool)))

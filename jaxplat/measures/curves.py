@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.arrays import Array, float64
+from ..base import backend
+from ..base.arrays import Array, float64, is_traced
+from ..base.compilation import compiled
 from ..base.errors import InputError, one_of
 from ..base.labels import Label, position
-from ..base.logarithm import log1p
 from .measure import Measure
-from .ordering import FollowUp, at_times, follow_up, safe_ratio, sum_after
+from .ordering import FollowUp, follow_up, safe_ratio, sum_after
 
 CURVES = ("kaplan-meier", "nelson-aalen")
+_Curve: TypeAlias = Callable[[Array], Array]  # a function of one time
 
 
 @float64
@@ -24,15 +28,19 @@ def survival(P: Measure, t: Any, curve: str = "kaplan-meier") -> Array:
     Args:
         P: A measure with the columns `time` and `event`.
         t: A time or an array of times. Events at exactly `t` count.
-        curve: "kaplan-meier", prod(1 - d/Y), or "nelson-aalen", exp(-sum d/Y).
+        curve: "kaplan-meier", prod(1 - d/Y), or "nelson-aalen", exp(-sum d/Y), where d of the Y at risk at a time
+            have an event then.
+
+    Returns:
+        An array of the shape of `t`. It is NaN for an empty measure.
 
     >>> import pandas as pd
     >>> P = Measure.from_frame(pd.DataFrame({"time": [1, 2, 2, 3], "event": [1, 1, 0, 1]}))
     >>> survival(P, [0, 1, 2, 3])
     array([1.  , 0.75, 0.5 , 0.  ])
     """
-    minus_log = _minus_log_survival(follow_up(P), curve)
-    return at_times(P, t, lambda s: jnp.exp(-minus_log(s)))
+    one_of("curve", curve, CURVES)
+    return _at_times(follow_up(P), t, P.horizon, _survival, curve)
 
 
 @float64
@@ -41,32 +49,62 @@ def risk(P: Measure, t: Any, curve: str = "kaplan-meier") -> Array:
 
     Where the trial declares competing events, it is the cumulative incidence of the event of
     interest, since one minus Kaplan-Meier would overstate that.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        t: A time or an array of times. Events at exactly `t` count.
+        curve: As for `survival`.
+
+    Returns:
+        An array of the shape of `t`.
+
+    >>> import pandas as pd
+    >>> risk(Measure.from_frame(pd.DataFrame({"time": [1, 2, 2, 3], "event": [1, 1, 0, 1]})), [1, 2])
+    array([0.25, 0.5 ])
     """
     atoms = follow_up(P)
     if P.schema.causes:
         if curve != "kaplan-meier":
             raise InputError("With competing events the risk is the Aalen-Johansen estimate; leave curve= out.")
         return cumulative_incidence(P, t)
-    minus_log = _minus_log_survival(atoms, curve)
-    return at_times(P, t, lambda s: -jnp.expm1(-minus_log(s)))
+    one_of("curve", curve, CURVES)
+    return _at_times(atoms, t, P.horizon, _risk, curve)
 
 
 @float64
 def cumulative_hazard(P: Measure, t: Any) -> Array:
-    """The Nelson-Aalen sum of d/Y through time `t`, for the event of interest."""
-    atoms = follow_up(P)
-    steps = _hazard_steps(atoms, atoms.event == 1)
-    return at_times(P, t, lambda s: jnp.where(atoms.time <= s, steps, 0.0).sum())
+    """The Nelson-Aalen sum of d/Y through time `t`, for the event of interest.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        t: A time or an array of times.
+
+    Returns:
+        An array of the shape of `t`.
+
+    >>> import pandas as pd
+    >>> cumulative_hazard(Measure.from_frame(pd.DataFrame({"time": [1, 2, 3, 3], "event": [1, 0, 1, 0]})), [1, 3])
+    array([0.25, 0.75])
+    """
+    return _at_times(follow_up(P), t, P.horizon, _cumulative_hazard)
 
 
 @float64
 def cumulative_incidence(P: Measure, t: Any, cause: Label | None = None) -> Array:
-    """The Aalen-Johansen probability of an event of one cause by time `t`: sum of S(s-) d_cause/Y.
+    """The Aalen-Johansen probability of an event of one cause by time `t`: the sum of S(s-) d_cause/Y.
 
     Args:
         P: A measure with the columns `time` and `event`, where 0 is censored.
         t: A time or an array of times.
         cause: The event's code in the user's data; by default the event of interest.
+
+    Returns:
+        An array of the shape of `t`.
+
+    >>> import pandas as pd
+    >>> P = Measure.from_frame(pd.DataFrame({"time": [1, 2, 3, 4], "event": [2, 1, 2, 0]}))
+    >>> cumulative_incidence(P, [1, 3], cause=2)
+    array([0.25, 0.5 ])
     """
     atoms = follow_up(P, any_codes=True)
     code: Any = 1
@@ -75,20 +113,80 @@ def cumulative_incidence(P: Measure, t: Any, cause: Label | None = None) -> Arra
     elif cause is not None:
         codes = sorted({1, *dict(P.schema.values)["event"]} - {0})  # type: ignore[type-var]
         code = codes[position("cause", cause, codes)]
-    jumps = jnp.where(atoms.event == code, _event_masses(atoms), 0.0)
-    return at_times(P, t, lambda s: jnp.where(atoms.time <= s, jumps, 0.0).sum())
+    return _at_times(atoms, t, P.horizon, _cumulative_incidence, code)
 
 
 @float64
 def restricted_mean(P: Measure, t: Any) -> Array:
-    """The mean time free of any event through `t`: the area under the Kaplan-Meier curve."""
-    atoms = follow_up(P)
+    """The mean time free of any event through `t`: the area under the Kaplan-Meier curve.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        t: A time or an array of times.
+
+    Returns:
+        An array of the shape of `t`, in the unit of time.
+
+    >>> import pandas as pd
+    >>> restricted_mean(Measure.from_frame(pd.DataFrame({"time": [1, 5], "event": [1, 0]})), [1, 3])
+    array([1., 2.])
+    """
+    return _at_times(follow_up(P), t, P.horizon, _restricted_mean)
+
+
+def _at_times(atoms: FollowUp, t: Any, horizon: float, make: Callable[..., _Curve], *options: Hashable) -> Array:
+    """Evaluate a curve at a time or an array of times; never past the horizon, nor on an empty measure."""
+    if not is_traced(t):
+        times = np.asarray(t)
+        if times.dtype.kind not in "iuf" or not (times >= 0).all():
+            raise InputError(f"t must be a time or an array of times, 0 or more, not {t!r:.60}.")
+        if (times > horizon).any():
+            raise InputError(
+                f"Time {times.max():g} is past the horizon, {horizon:g}, through which follow-up is kept. "
+                "Give compare a later horizon=."
+            )
+        t = times.astype(np.float64)
+    t = jnp.asarray(t) if isinstance(t, list | tuple) else t
+    return _curve(atoms, t, np.array([horizon]), make=make, options=options)
+
+
+@compiled
+def _curve(atoms: FollowUp, t: Array, horizon: Array, *, make: Callable[..., _Curve], options: Any) -> Array:
+    atoms, t = atoms.in_order(), t.astype(np.float64)
+    curve = make(atoms, *options)
+    values = curve(t) if t.ndim == 0 else jax.vmap(curve)(t.ravel()).reshape(t.shape)
+    return jnp.where((t <= horizon[0]) & (atoms.mass > 0).any(), values, jnp.nan)
+
+
+def _survival(atoms: FollowUp, curve: str) -> _Curve:
+    minus_log = _minus_log_survival(atoms, curve)
+    return lambda s: jnp.exp(-minus_log(s))
+
+
+def _risk(atoms: FollowUp, curve: str) -> _Curve:
+    minus_log = _minus_log_survival(atoms, curve)
+    return lambda s: -jnp.expm1(-minus_log(s))
+
+
+def _cumulative_hazard(atoms: FollowUp) -> _Curve:
+    return _sum_through(atoms, _hazard_steps(atoms, atoms.event == 1))
+
+
+def _cumulative_incidence(atoms: FollowUp, code: int) -> _Curve:
+    return _sum_through(atoms, jnp.where(atoms.event == code, _event_masses(atoms), 0.0))
+
+
+def _restricted_mean(atoms: FollowUp) -> _Curve:
     jumps = _event_masses(atoms)
-    return at_times(P, t, lambda s: s - (jumps * jnp.where(atoms.time <= s, s - atoms.time, 0.0)).sum())
+    return lambda s: s - (jumps * jnp.where(atoms.time <= s, s - atoms.time, 0.0)).sum()
+
+
+def _sum_through(atoms: FollowUp, steps: Array) -> _Curve:
+    return lambda s: jnp.where(atoms.time <= s, steps, 0.0).sum()
 
 
 def _hazard_steps(atoms: FollowUp, counted: Array) -> Array:
-    at_risk = (atoms.mass + atoms.after())[atoms.first_tied()]
+    at_risk = backend.take(atoms.mass + atoms.after(), atoms.first_tied())
     return safe_ratio(atoms.mass, at_risk, counted & (atoms.mass > 0))
 
 
@@ -99,18 +197,16 @@ def _kaplan_meier_steps(atoms: FollowUp) -> tuple[Array, Array, Array]:
     """
     after = atoms.after()
     is_event = (atoms.event != 0) & (atoms.mass > 0)
-    return log1p(safe_ratio(atoms.mass, after, is_event & (after > 0))), is_event & (after == 0), after
+    steps = backend.current().log1p(safe_ratio(atoms.mass, after, is_event & (after > 0)))
+    return steps, is_event & (after == 0), after
 
 
-def _minus_log_survival(atoms: FollowUp, curve: str) -> Callable[[Array], Array]:
-    one_of("curve", curve, CURVES)
+def _minus_log_survival(atoms: FollowUp, curve: str) -> _Curve:
     if curve == "nelson-aalen":
-        steps = _hazard_steps(atoms, atoms.event != 0)
-        return lambda s: jnp.where(atoms.time <= s, steps, 0.0).sum()
+        return _sum_through(atoms, _hazard_steps(atoms, atoms.event != 0))
     steps, ends_curve, _ = _kaplan_meier_steps(atoms)
-    # A curve that reaches zero stays there whatever the weights, so that step has no derivative.
-    ends_at = jnp.where(ends_curve, atoms.time, jnp.nan)
-    return lambda s: jnp.where((ends_at <= s).any(), jnp.inf, jnp.where(atoms.time <= s, steps, 0.0).sum())
+    # An infinite step takes the curve to zero whatever the weights, and as a constant it has no derivative.
+    return _sum_through(atoms, jnp.where(ends_curve, jnp.inf, steps))
 
 
 def _event_masses(atoms: FollowUp) -> Array:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
-import contextvars
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping
+import operator
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
@@ -16,30 +16,15 @@ import pandas as pd
 from ..base import limits
 from ..base.arrays import Array, float64, namespace, pytree
 from ..base.columns import cluster_codes, frequencies, require_columns
+from ..base.compilation import compiled_if_traced
 from ..base.errors import InputError, shown, unknown
 from ..base.labels import Label, as_list, encode, position
+from . import uses
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 _FEW_VALUES = 64
-_reads: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("reads", default=None)
-
-
-@contextlib.contextmanager
-def recording_reads() -> Iterator[set[str]]:
-    """Collect the columns that an estimand reads directly. Only those can go around the weights."""
-    names: set[str] = set()
-    token = _reads.set(names)
-    try:
-        yield names
-    finally:
-        _reads.reset(token)
-
-
-def record_read(name: str) -> None:
-    if (names := _reads.get()) is not None:
-        names.add(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +47,7 @@ class LabelColumn:
         self.name, self.codes, self.labels = name, codes, labels
 
     def isin(self, labels: Any) -> Array:
-        wanted = np.zeros(len(self.labels) + 1, bool)  # the last place serves the missing code, -1
-        wanted[[position(f"{self.name} label", label, self.labels) for label in as_list(labels)]] = True
-        return namespace(self.codes).asarray(wanted)[self.codes]
+        return _is_among(self.codes, [position(f"{self.name} label", label, self.labels) for label in as_list(labels)])
 
     def __eq__(self, label: object) -> Array:
         return self.codes == position(f"{self.name} label", label, self.labels)
@@ -82,6 +65,9 @@ class LabelColumn:
 @pytree("schema")
 class Measure:
     """Atoms with weights. An estimand is a JAX function of one.
+
+    An atom is a row of data, which may stand for several participants. `P[name]` is a column, with one value per atom.
+    An estimand must reach the atoms only through their weights: with `mean`, `prob`, `given` and the survival curves.
 
     >>> P = Measure.from_frame(pd.DataFrame({"y": [1.0, 2.0, 6.0], "arm": ["a", "b", "b"]}))
     >>> float(P.mean(P["y"])), float(P.given(arm="b").mean(P["y"]))
@@ -102,6 +88,9 @@ class Measure:
             frame: One row per participant. Text and categorical columns become label columns.
             counts: A column of frequencies, for a table with one row per group.
             cluster: A column naming each row's cluster. Influence is summed within clusters.
+
+        Returns:
+            A measure with one atom per row.
         """
         require_columns(frame, [name for name in (counts, cluster) if name is not None])
         require_columns(frame, list(frame.columns))
@@ -142,13 +131,18 @@ class Measure:
     @property
     def weights(self) -> Float[Array, " atom"]:
         """The atoms' weights, which sum to one."""
-        record_read("")
+        used = uses.current()
+        used.raw_values = used.weights = True
         return self.mass / self.mass.sum()
 
     def __getitem__(self, name: str) -> Any:
+        uses.current().raw_values = True
+        return self._column(name)
+
+    def _column(self, name: str) -> Any:
         if name not in self._columns:
             raise unknown("column", name, self._columns)
-        record_read(name)
+        uses.current().columns.add(name)
         column = self._columns[name]
         if (labels := dict(self.schema.labels).get(name)) is not None:
             return LabelColumn(name, column, labels)
@@ -157,25 +151,47 @@ class Measure:
 
     @float64
     def mean(self, values: Any) -> Array:
-        """The weighted mean of `values`, whose first axis runs over the atoms."""
-        if isinstance(values, str):
-            values = self[values]
-        values = self._per_atom(values, "P.mean")
-        xp = namespace(values, self.mass)
-        # An atom outside a condition may hold NaN, which a zero weight would not silence.
-        counted = (self.mass > 0).reshape((-1,) + (1,) * (values.ndim - 1))
-        return xp.tensordot(self.mass, xp.where(counted, values, 0).astype(np.float64), 1) / self.mass.sum()
+        """The weighted mean, sum_i w_i values_i.
+
+        Args:
+            values: An array whose first axis runs over the atoms, or a column's name.
+
+        Returns:
+            An array with the remaining axes. An atom of zero weight may hold anything, even NaN.
+        """
+        values = self._per_atom(self[values] if isinstance(values, str) else values, "P.mean")
+        return _mean(self.mass, values)
 
     @float64
     def prob(self, mask: Any = None, /, **labels: Any) -> Array:
-        """The probability of a mask, or of labels given by keyword."""
+        """The probability of a condition.
+
+        Args:
+            mask: True or false for each atom.
+            labels: A column's value, such as `arm="A"`; a list means any of them.
+
+        Returns:
+            The total weight of the atoms that meet every part of the condition.
+        """
         return self.mean(self._mask(mask, labels))
 
     @float64
     def given(self, mask: Any = None, /, **labels: Any) -> Measure:
-        """The measure conditional on a mask, or on labels given by keyword; a list means any of them."""
+        """The measure conditional on something.
+
+        Args:
+            mask: True or false for each atom.
+            labels: A column's value, such as `arm="A"`; a list means any of them.
+
+        Returns:
+            The same atoms in the same order, with no weight on those that fail the condition.
+        """
         mask = self._mask(mask, labels)
         return dataclasses.replace(self, mass=namespace(mask, self.mass).where(mask, self.mass, 0.0))
+
+    def which_leaves_vary(self) -> list[bool]:
+        """For each array of this pytree, whether an estimand is differentiated in it."""
+        return jax.tree.leaves(dataclasses.replace(jax.tree.map(lambda _: False, self), mass=True))  # type: ignore[arg-type]
 
     def _per_atom(self, values: Any, caller: str) -> Array:
         if not isinstance(values, jax.Array):
@@ -190,13 +206,14 @@ class Measure:
     def _mask(self, mask: Any, labels: Mapping[str, Any]) -> Array:
         if mask is None and not labels:
             raise InputError("Give a mask, or labels by keyword.")
-        result = np.ones(self.mass.shape, bool) if mask is None else self._per_atom(mask, "A mask")
-        if result.dtype != bool or result.ndim != 1:
+        parts = [] if mask is None else [self._per_atom(mask, "A mask")]
+        if parts and (parts[0].dtype != bool or parts[0].ndim != 1):
             raise InputError("A mask must hold one true or false value per atom, such as P['y'] > 0.")
         for name, wanted in labels.items():
-            column = self[name]
+            # A condition cannot go around the weights, but one on time can reach past the horizon.
+            column = self[name] if name == "time" else self._column(name)
             if isinstance(column, LabelColumn):
-                result = result & column.isin(wanted)
+                parts.append(column.isin(wanted))
                 continue
             known = dict(self.schema.values).get(name)
             for value in as_list(wanted):
@@ -204,11 +221,23 @@ class Measure:
                     position(f"{name} value", value, known)
                 elif isinstance(value, str):
                     raise InputError(f"Column {shown(name)} holds numbers, so it has no label {shown(value)}.")
-            result = result & (column[:, None] == np.asarray(as_list(wanted))).any(axis=1)
-        return result
+            parts.append(_is_among(column, as_list(wanted)))
+        return functools.reduce(operator.and_, parts)
 
     def __repr__(self) -> str:
         return f"Measure({self.mass.shape[-1]:,} atoms; columns {', '.join(self.columns)})"
+
+
+def _is_among(column: Array, wanted: list[Any]) -> Array:
+    return column == wanted[0] if len(wanted) == 1 else namespace(column).isin(column, np.array(wanted))
+
+
+@compiled_if_traced
+def _mean(mass: Array, values: Array) -> Array:
+    xp = namespace(values, mass)
+    # An atom outside a condition may hold NaN, which a zero weight would not silence.
+    counted = (mass > 0).reshape((-1,) + (1,) * (values.ndim - 1))
+    return xp.tensordot(mass, xp.where(counted, values, 0).astype(np.float64), 1) / mass.sum()
 
 
 def raw_columns(P: Measure) -> dict[str, Array]:

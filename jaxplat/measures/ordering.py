@@ -2,39 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, float64, is_traced
+from ..base import backend
+from ..base.arrays import Array, float64
+from ..base.compilation import compiled
 from ..base.errors import InputError, listing, unknown
 from .measure import Measure, raw_columns, with_time_order
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-_RUN = 16
-
 
 class FollowUp(NamedTuple):
-    """Atoms by time, events before censorings. Atoms of zero mass may trail in any order."""
+    """Follow-up, and the order that puts it by time, with events before censorings.
+
+    `order` is None where the atoms are in that order already. Atoms of zero mass may trail in any order.
+    """
 
     time: Float[Array, " atom"]
     event: Int[Array, " atom"]
     mass: Float[Array, " atom"]
     order: Int[Array, " atom"] | None
 
+    def in_order(self) -> FollowUp:
+        arrays = [self.time.astype(np.float64), self.event, self.mass]
+        time, event, mass = arrays if self.order is None else [backend.take(x, self.order) for x in arrays]
+        return FollowUp(time, event, mass, None)
+
     def after(self) -> Float[Array, " atom"]:
-        """The mass of the atoms that come later."""
+        """For atoms in order, the mass of those that come later."""
         return sum_after(self.mass)
 
     def first_tied(self) -> Int[Array, " atom"]:
-        """For each atom, the first one with the same time."""
+        """For atoms in order, the first one with the same time as each."""
         starts = jnp.append(True, self.time[1:] != self.time[:-1])
-        return jax.lax.cummax(jnp.where(starts, jnp.arange(self.time.size), 0))
+        return jax.lax.cummax(jnp.where(starts, jnp.arange(self.time.size, dtype=np.int32), 0))
 
 
 def follow_up(P: Measure, *, any_codes: bool = False) -> FollowUp:
@@ -55,38 +62,12 @@ def follow_up(P: Measure, *, any_codes: bool = False) -> FollowUp:
             "use cumulative_incidence for competing events."
         )
     P = with_time_order(P)
-    arrays = [jnp.asarray(x) for x in (raw_columns(P)["time"].astype(np.float64), raw_columns(P)["event"], P.mass)]
-    time, event, mass = arrays if P.time_order is None else [x[P.time_order] for x in arrays]
-    return FollowUp(time, event, mass, P.time_order)
-
-
-def at_times(P: Measure, t: Any, curve: Callable[[Array], Array]) -> Array:
-    """Evaluate `curve` at a time or an array of times; never past the horizon, nor on an empty measure."""
-    if not is_traced(t):
-        times = np.asarray(t)
-        if times.dtype.kind not in "iuf" or not (times >= 0).all():
-            raise InputError(f"t must be a time or an array of times, 0 or more, not {t!r:.60}.")
-        if (times > P.horizon).any():
-            raise InputError(
-                f"Time {times.max():g} is past the horizon, {P.horizon:g}, through which follow-up is kept. "
-                "Give compare a later horizon=."
-            )
-    t = jnp.asarray(t, np.float64)
-    values = curve(t) if t.ndim == 0 else jax.vmap(curve)(t.ravel()).reshape(t.shape)
-    return jnp.where((t <= P.horizon) & (P.mass > 0).any(), values, jnp.nan)
+    return FollowUp(raw_columns(P)["time"], raw_columns(P)["event"], P.mass, P.time_order)
 
 
 def sum_after(values: Float[Array, " atom"]) -> Float[Array, " atom"]:
-    """The sum of the later entries. Nothing is subtracted, so the sum after the last mass is exactly 0.
-
-    Short runs are summed by a triangular matrix product, which XLA does in less than half the time
-    of its own cumulative sum.
-    """
-    if values.size <= 2 * _RUN:
-        return values @ np.tri(values.size, k=-1)
-    runs = jnp.pad(values, (0, -values.size % _RUN)).reshape(-1, _RUN)
-    within = runs @ np.tri(_RUN, k=-1)
-    return (within + sum_after(within[:, 0] + runs[:, 0])[:, None]).ravel()[: values.size]
+    """The sum of the later entries; exactly 0 after the last mass."""
+    return backend.current().sum_after(values)
 
 
 def safe_ratio(top: Array, bottom: Array, valid: Array) -> Array:
@@ -98,8 +79,14 @@ def safe_ratio(top: Array, bottom: Array, valid: Array) -> Array:
 def at_risk(P: Measure, values: Any = None) -> Array:
     """For each atom, the mean of `values` times the indicator of being at risk at that atom's time.
 
-    This is the sum over a risk set in an estimating equation such as Cox's. `values` has the atoms
-    on its first axis, and is 1 by default.
+    This is the sum over a risk set in an estimating equation such as Cox's: sum_j w_j values_j 1{time_j >= time_i}.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        values: An array with the atoms on its first axis; 1 by default.
+
+    Returns:
+        An array of the shape of `values`.
 
     >>> import pandas as pd
     >>> at_risk(Measure.from_frame(pd.DataFrame({"time": [2, 1, 2, 3], "event": [1, 1, 0, 1]})))
@@ -109,8 +96,15 @@ def at_risk(P: Measure, values: Any = None) -> Array:
     values = jnp.ones(atoms.mass.shape) if values is None else jnp.asarray(values, np.float64)
     if values.shape[:1] != atoms.mass.shape:
         raise InputError(f"at_risk needs one value per atom, shape {atoms.mass.shape}, but got {values.shape}.")
-    flat = values.reshape(len(values), -1)
-    flat = flat if atoms.order is None else flat[atoms.order]
-    weighted = jnp.where(atoms.mass[:, None] > 0, flat, 0.0) * (atoms.mass / atoms.mass.sum())[:, None]
-    sums = (weighted + jax.vmap(sum_after, 1, 1)(weighted))[atoms.first_tied()]
-    return (sums if atoms.order is None else jnp.zeros_like(sums).at[atoms.order].set(sums)).reshape(values.shape)
+    return _over_risk_sets(atoms, values)
+
+
+@compiled
+def _over_risk_sets(given: FollowUp, values: Array) -> Array:
+    atoms, flat = given.in_order(), values.reshape(len(values), -1).T
+    flat = flat if given.order is None else flat[:, given.order]
+    weighted = jnp.where(atoms.mass > 0, flat, 0.0) * (atoms.mass / atoms.mass.sum())
+    sums = jax.vmap(backend.take, (0, None))(weighted + jax.vmap(sum_after)(weighted), atoms.first_tied())
+    if given.order is not None:
+        sums = jnp.zeros_like(sums).at[:, given.order].set(sums, unique_indices=True)
+    return sums.T.reshape(values.shape)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,24 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..base.arrays import Array, float64
+from ..base.compilation import compiled
 from ..base.errors import InputError
+from ..base.staging import Staged, stage
+from . import uses
 from .measure import Measure
 
 _MOST_STEPS = 100
-_STEP_SIZES = 0.5 ** np.arange(12)
+_SMALLEST_STEP = 0.5**10
+
+
+class _Search(NamedTuple):
+    theta: Array
+    step: Array  # the full Newton step from `theta`
+    inverse: Array  # of the equation's slope at `theta`
+    first_inverse: Array
+    size: Any  # the share of `step` to try next
+    settled: Any
+    count: Any
 
 
 @float64
@@ -28,7 +42,10 @@ def solve(equation: Callable[[Measure, Any], Any], P: Measure, start: Any) -> An
     Args:
         equation: A JAX function of a measure and the parameters, with one output per parameter.
         P: The measure.
-        start: A first guess: a number, an array or a dict of them. The root has the same form.
+        start: A first guess: a number, an array or a dict of them.
+
+    Returns:
+        The root, in the form of `start`.
 
     >>> import pandas as pd
     >>> P = Measure.from_frame(pd.DataFrame({"y": [1.0, 2.0, 6.0]}))
@@ -49,32 +66,47 @@ def solve(equation: Callable[[Measure, Any], Any], P: Measure, start: Any) -> An
             )
         return value
 
-    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(target), target)
+    staged = stage(residual, flat_start, what="The equation")
+    uses.current().kinks |= staged.may_have_kinks([True])
+    return unflatten(_root(staged, flat_start))
 
-    return unflatten(jax.lax.custom_root(residual, flat_start, _newton, solve_linear))
+
+@compiled
+def _root(residual: Staged, start: Array) -> Array:
+    def solve_linear(linear: Callable[[Array], Array], target: Array) -> Array:
+        slope = jax.jacfwd(linear)(target)
+        return target / slope[0] if slope.size == 1 else jnp.linalg.solve(slope, target)
+
+    return jax.lax.custom_root(lambda theta: residual(theta), start, _newton, solve_linear)
 
 
 def _newton(residual: Callable[[Array], Array], start: Array) -> Array:
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        theta, _, count = state
-        slope, value = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(theta)
-        inverse = jnp.linalg.inv(slope)
-        full = inverse @ value
-        settled = (jnp.abs(full) <= 1e-9 * (jnp.abs(theta) + 1e-3)).all()
+    """Each pass evaluates the equation once: at a full Newton step, or at half of one that overshot."""
 
-        def overshoots(i: Array) -> Array:
-            # Measured by the next Newton step, so that the equations' units do not matter.
-            after = inverse @ residual(theta - jnp.asarray(_STEP_SIZES)[i] * full)
-            return ~settled & (i < len(_STEP_SIZES) - 1) & ~(after @ after < full @ full)
+    def advance(search: _Search) -> _Search:
+        trial = search.theta - search.size * search.step
+        slope, value = jax.jacfwd(lambda x: (residual(x),) * 2, has_aux=True)(trial)
+        # Progress is measured by the next Newton step, so that the equations' units do not matter.
+        again = search.inverse @ value
+        accepted = (search.count == 0) | (again @ again < search.step @ search.step) | (search.size < _SMALLEST_STEP)
+        inverse = 1 / slope if slope.size == 1 else jnp.linalg.inv(slope)
+        step = inverse @ value
+        moved = search._replace(
+            theta=trial,
+            step=step,
+            inverse=inverse,
+            first_inverse=jnp.where(search.count == 0, inverse, search.first_inverse),
+            size=1.0,
+            settled=(jnp.abs(step) <= 1e-9 * (jnp.abs(trial) + 1e-3)).all(),
+            count=search.count + 1,
+        )
+        return jax.tree.map(functools.partial(jnp.where, accepted), moved, search._replace(size=search.size / 2))
 
-        size = jnp.asarray(_STEP_SIZES)[jax.lax.while_loop(overshoots, lambda i: i + 1, 0)]
-        return theta - size * full, settled, count + 1
+    def unfinished(search: _Search) -> Array:
+        return ~search.settled & (search.count < _MOST_STEPS) & jnp.isfinite(search.step).all()
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return ~state[1] & (state[2] < _MOST_STEPS) & jnp.isfinite(state[0]).all()
-
-    root, settled, _ = jax.lax.while_loop(unfinished, step, (start, False, 0))
+    unknown = jnp.zeros((start.size, start.size))
+    found = jax.lax.while_loop(unfinished, advance, _Search(start, 0 * start, unknown, unknown, 1.0, False, 0))
     # An equation that flattens toward infinity rounds to zero somewhere, which is no root.
-    first, last = (jnp.linalg.svdvals(slope)[-1] for slope in jax.vmap(jax.jacfwd(residual))(jnp.stack([start, root])))
-    return jnp.where(settled & (last > 1e-12 * first), root, jnp.nan)
+    flattened = jnp.abs(found.inverse).max() > 1e12 * jnp.abs(found.first_inverse).max()
+    return jnp.where(found.settled & ~flattened, found.theta - found.step, jnp.nan)

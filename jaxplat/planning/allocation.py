@@ -12,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Array, float64
-from ..base.compilation import keyed
+from ..base.compilation import compiled
 from ..base.errors import InputError, listing, muted, one_of, warn
+from ..base.staging import Staged, stage
 from ..design.analysis import Analysis, at_population, chosen_name, named_results
 from ..design.design import Design
 from ..estimands.risks import relative_risk
+from ..estimates import checks
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Flag, has
 from ..inference.noninferiority.result import NoninferiorityTest
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
 from .expected import expected, first_look
-from .power import in_null, power_of
 
 OBJECTIVES = ("mean-variance", "worst-variance", "power")
 _STEPS = 30  # of quadrature: far finer than the rounding to whole participants needs
@@ -63,6 +64,14 @@ def optimize_allocation(
         window_totals: True keeps each window's total, and a list sets them. By default they are free.
         equal_ratios: Keep each arm's ratio to control the same in all its windows. Without that, pooling
             windows is biased when risk drifts, so False needs an analysis that adjusts for the window.
+
+    Returns:
+        A design with the same total, and sizes in whole numbers.
+
+    >>> windows, arms = [{"per_arm": 1200}], dict.fromkeys("ABCD", 1.0)
+    >>> design = Design(outcome="binary", arms=arms, strata={"all": {"risk": 0.1}}, windows=windows)
+    >>> optimize_allocation(design).enrollment()[1].tolist()
+    [2000, 1000, 1000, 1000, 1000]
     """
     if not callable(objective):
         one_of("objective", objective, OBJECTIVES)
@@ -87,7 +96,7 @@ def optimize_allocation(
     loss = _loss(objective, results, result, rows)
 
     def at(point: Array, sharpness: Array) -> Array:
-        with muted():
+        with muted(), checks.deferred():
             value = loss(analysis(resized(jnp.exp(space.basis @ point))), sharpness)
         if jnp.shape(value) != ():
             raise InputError("The objective must return one number, to be minimized.")
@@ -96,10 +105,9 @@ def optimize_allocation(
     point = space.nearest(space.point_of(start * space.totals.sum() / start.sum()))
     if point is None:
         raise InputError("No allocation with equal ratios meets both the floors and the totals. Lower the floors.")
-    with keyed(analysis, "The analysis or the objective"):
-        slope = jax.jit(jax.value_and_grad(at))
-        for sharpness in _SHARPNESS if objective == "worst-variance" else _SHARPNESS[:1]:
-            point, converged = _descend(functools.partial(slope, sharpness=sharpness), point, space)
+    staged = stage(at, point, np.float64(0), what="The analysis or the objective")
+    for sharpness in _SHARPNESS if objective == "worst-variance" else _SHARPNESS[:1]:
+        point, converged = _descend(functools.partial(_value_and_slope, staged, np.float64(sharpness)), point, space)
     if not converged:
         warn("The allocation improves on the starting one, but the search did not converge, so it may not be the best.")
     if design.target_events is not None:
@@ -109,20 +117,28 @@ def optimize_allocation(
     return best
 
 
+@compiled
+def _value_and_slope(loss: Staged, sharpness: Array, point: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: loss(x, sharpness))(point)
+
+
 def _loss(objective: Any, results: dict[str, Any], name: str | None, rows: Mapping[str, Any] | None) -> Loss:
     if callable(objective):
         return lambda output, _: objective(output)
     kind, what = (NoninferiorityTest, "noninferiority test") if objective == "power" else (Estimate, "Estimate")
-    name = chosen_name(name, [key for key, x in results.items() if isinstance(x, kind)], what)
+    if not (candidates := [key for key, x in results.items() if isinstance(x, kind)]):
+        example = 'jp.noninferiority(rr, "A", margin=0.1)' if objective == "power" else "jp.relative_risk(trial, times)"
+        raise InputError(f"The objective {objective!r} needs an analysis= that returns something like {example}.")
+    name = chosen_name(name, candidates, what)
     chosen = results[name].rows.find(rows or {})
-    if objective == "power" and (null := in_null(results[name])[chosen]).any():
+    if objective == "power" and (null := results[name].in_null[chosen]).any():
         named = listing([results[name].rows.describe(i) for i in chosen[null]], 4, quote=False)
         raise InputError(f"The null hypothesis is true at {named}, so there is no power to gain. Choose other rows=.")
 
     def loss(output: Any, sharpness: Array) -> Array:
-        x = named_results(output)[name]
+        x: Any = named_results(output)[name]
         if objective == "power":
-            return -jnp.log(power_of(x)[chosen]).mean()
+            return -jnp.log(x.power_at()[chosen]).mean()
         variance = jnp.diagonal(x.covariance)[chosen]
         if objective == "mean-variance":
             return variance.mean()
@@ -136,7 +152,7 @@ def _require_window_adjustment(analysis: Analysis, resized: Callable[[Array], Tr
     arm, window = np.nonzero(space.is_open)
     with muted():
         results = named_results(analysis(resized(1e7 * np.where(arm > 0, 1.0 + window, 1.0))))
-    flags = [x.flags for x in results.values() if hasattr(x, "rows")]
+    flags = [x.flags for x in results.values() if "flags" in x.stored_arrays]
     if not flags or any(has(each, Flag.UNEVEN_ALLOCATION).any() for each in flags):
         raise InputError(
             "Ratios to control that differ between windows bias an analysis that pools them. With equal_ratios=False, "

@@ -11,14 +11,14 @@ from ..base.arrays import float64
 from ..base.display import Displayed
 from ..base.errors import warn, whole
 from ..base.labels import Label
-from ..design.analysis import ONLY_RESULT, at_population
+from ..design.analysis import ONLY_RESULT
 from ..design.design import Design
 from ..engine.compare import Adjust
 from ..estimands.risks import relative_risk
 from ..estimates.contrasts import Theta
 from ..estimates.estimate import Estimate
 from ..trials.trial import Trial
-from .expected import STEPS, first_look
+from .expected import first_look, planned_analysis
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +66,14 @@ def efficiency(
         by: "stratum", to report each.
         adjust: As for `relative_risk`.
         separate_participants: The separate trials' total size; by default that which keeps the active arms' sizes.
+
+    Returns:
+        An `Efficiency`, with the paper's `rho` and `kappa`, and each pair's `width_ratio` in its frame.
+
+    >>> windows = [{"per_arm": 1000}]
+    >>> design = Design(outcome="binary", arms={"A": 1, "B": 1}, strata={"all": {"risk": 0.1}}, windows=windows)
+    >>> efficiency(design, "ratio").to_frame().width_ratio.round(4).tolist()
+    [0.7071]
     """
 
     def contrasts(trial: Trial) -> Estimate:
@@ -75,7 +83,7 @@ def efficiency(
     exact = first_look(design, contrasts)[0]
     apart = design.separate_trials()
     platform, separate, true = (
-        at_population(each, contrasts, exact, censored=censored, steps=STEPS)[1][ONLY_RESULT]
+        planned_analysis(each, contrasts, exact, censored=censored)[1][ONLY_RESULT]
         for each, censored in ((design, True), (apart, True), (design, False))
     )
     size = apart.participants

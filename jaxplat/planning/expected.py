@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-import dataclasses
 import html
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+import pandas as pd
 
-from ..base.arrays import float64, segment_sum
+from ..base import plotting
+from ..base.arrays import float64
 from ..base.errors import InputError, listing, warn
-from ..design.analysis import TESTS, Analysis, at_population, chosen_name, times_in
-from ..design.design import Design, require_design
+from ..base.segments import segment_sum
+from ..design.analysis import Analysis, at_population, chosen_name, require_analysis, times_in
+from ..design.design import Design, as_scenarios, require_design
+from ..design.population import most_atoms
+from ..design.scenarios import ByScenario
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Note
+from ..estimates.plain import PlainArray
 from ..trials.trial import Trial
-from .power import Power, in_null, power_of, rough_power_notes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 STEPS = 100
 _ROUGH_STEPS = 10
@@ -25,11 +32,17 @@ _NOTABLE_EXCESS = 1.03
 
 
 class Plan(Mapping[str, Any]):
-    """An analysis's results by name: an `Estimate` of true values with their standard errors, or a `Power`."""
+    """An analysis's results by name: an `Estimate` of true values with their standard errors, or a `Power`.
+
+    Attributes:
+        design: The design that it is for.
+        events: The number expected in the whole trial, by the cut.
+        notes: The text of every warning about it.
+    """
 
     def __init__(self, design: Design, results: dict[str, Any], events: float, notes: tuple[str, ...]) -> None:
         self.design = design
-        self.events = events  # expected in the whole trial, by the cut
+        self.events = events
         self.notes = notes
         self._results = results
 
@@ -48,6 +61,19 @@ class Plan(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._results)
 
+    def to_frame(self, name: str | None = None, **options: Any) -> pd.DataFrame:
+        """One result as a table.
+
+        Args:
+            name: Which result, if there are several.
+            options: Those of the result's `to_frame`.
+
+        Returns:
+            That `to_frame`.
+        """
+        result = self._results[chosen_name(name, self._results)]
+        return (result if hasattr(result, "rows") else PlainArray(result)).to_frame(**options)
+
     def __repr__(self) -> str:
         return "\n\n".join([self._heading(), *(f"[{name}] {result!r}" for name, result in self.items())])
 
@@ -58,15 +84,59 @@ class Plan(Mapping[str, Any]):
         return f"Plan for {self.design.participants:,} participants, with {self.events:,.0f} events expected"
 
 
+class Plans(ByScenario[Plan]):
+    """A mapping from each scenario to its `Plan`. Frames start with the columns that tell the scenarios apart."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Each warning once, with the scenarios that it concerns."""
+        return self.shared_notes(lambda plan: [(text[:30], text) for text in plan.notes])
+
+    def to_frame(self, name: str | None = None, **options: Any) -> pd.DataFrame:
+        """Each scenario's `Plan.to_frame`, one after another."""
+        return self.stacked(lambda plan: plan.to_frame(name, **options))
+
+    def plot(
+        self,
+        name: str | None = None,
+        ax: Axes | None = None,
+        *,
+        along: str | None = None,
+        rows: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Axes:
+        """A test's power, or an Estimate's interval width, against the varied keys. See `Studies.plot`."""
+        first = next(iter(self.values()))
+        result, frame = first[chosen_name(name, first)], self.to_frame(name, **options)
+        if not hasattr(result, "rows"):
+            raise InputError("Only an Estimate (width) or a test (power) has a plot, not an array.")
+        labels = frame.iloc[:, : len(self.columns) + len(result.rows.names)]
+        values, figure = (
+            (frame.upper - frame.lower, "width") if isinstance(result, Estimate) else (frame.power, "power")
+        )
+        return plotting.draw("across_scenarios", labels, self.columns, values, None, figure, ax, along, rows)
+
+    def __repr__(self) -> str:
+        names = dict.fromkeys(name for plan in self.values() for name in plan)
+        return f"Plans for {len(self):,} scenarios; see .to_frame(name) for {', '.join(names)}"
+
+
+@overload
+def expected(design: Design, analysis: Analysis) -> Plan: ...
+@overload
+def expected(design: Mapping[Any, Design], analysis: Analysis) -> Plans: ...
 @float64
-def expected(design: Design, analysis: Analysis) -> Plan:
+def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan | Plans:
     """Run an analysis on the design's population in place of simulated trials.
 
     Values are the true ones. Standard errors and power allow for dropout and the cut.
 
     Args:
-        design: The trial to plan.
+        design: The trial to plan: a design, a `design.grid(...)`, or a dict of designs by name.
         analysis: The same function of a `Trial` that `simulate` takes.
+
+    Returns:
+        A `Plan` for a design. For scenarios, a mapping to each one's `Plan`, with `.to_frame(name)` and `.plot(name)`.
 
     >>> import jaxplat as jp
     >>> windows = [{"per_arm": 1000}]
@@ -75,42 +145,50 @@ def expected(design: Design, analysis: Analysis) -> Plan:
     >>> rr.value.round(6), rr.std_error.round(6)
     (array([0.5]), array([0.083666]))
     """
+    result: Plan | Plans
+    if isinstance(design, Design):
+        result = _plan(design, analysis)
+    else:
+        scenarios = as_scenarios(design)
+        result = Plans({key: _plan(each, analysis) for key, each in scenarios.items()}, scenarios.varied)
+    for text in result.notes:
+        warn(text)
+    return result
+
+
+def _plan(design: Design, analysis: Analysis) -> Plan:
     times, rough, rough_results = first_look(design, analysis)
-    trial, observed = at_population(design, analysis, times, censored=True, steps=STEPS)
-    true = at_population(design, analysis, times, censored=False, steps=STEPS)[1]
-    groups = _fixed_groups(design, rough)
-    results = {}
+    trial, observed = planned_analysis(design, analysis, times, censored=True)
+    true = planned_analysis(design, analysis, times, censored=False)[1]
+    groups, results = _fixed_groups(design, rough), {}
     for name, result in observed.items():
         # A test is as sound as the estimate that it rests on.
-        seen, truth, coarse = (getattr(x[name], "tested", x[name]) for x in (observed, true, rough_results))
-        caveats = _caveats(seen, truth, coarse, rough, groups) if isinstance(seen, Estimate) else []
-        if isinstance(result, Estimate):
-            remarks = (*result.all_remarks(), *caveats)
-            result = dataclasses.replace(result, value=true[name].value, source=None, remarks=remarks)
-        elif isinstance(result, TESTS):
-            power = power_of(result)
-            remarks = (*(result.remarks or ()), *(Note(x.text) for x in caveats), *rough_power_notes(result, power))
-            result = Power(power, in_null(result), result.flags, result.rows, remarks)
-        results[name] = result
-    notes = dict.fromkeys([*trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))])
-    for text in notes:
-        warn(text)
-    return Plan(design, results, float(trial.mass[trial.event == 1].sum()), tuple(notes))
+        seen, truth, coarse = (x[name].basis for x in (observed, true, rough_results))
+        results[name] = result.planned(true[name], [] if seen is None else _caveats(seen, truth, coarse, rough, groups))
+    texts = [*design.notes, *trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))]
+    return Plan(design, results, float(trial.mass[trial.event == 1].sum()), tuple(dict.fromkeys(texts)))
+
+
+def planned_analysis(
+    design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int = STEPS
+) -> tuple[Trial, dict[str, Any]]:
+    """`at_population`, with room that lets all the populations of a plan share one compilation."""
+    room = 0 if design.event_times else most_atoms(design.model, STEPS, censored=True)
+    return at_population(design, analysis, times, censored=censored, steps=steps, room=room)
 
 
 def first_look(design: Design, analysis: Analysis) -> tuple[tuple[float, ...], Trial, dict[str, Any]]:
     """The times that the analysis reports, which the quadrature must hit, found on a coarse population."""
     require_design(design)
-    if not callable(analysis):
-        raise InputError(f"The analysis must be a function of a trial, not {analysis!r:.60}.")
-    trial, results = at_population(design, analysis, (), censored=True, steps=_ROUGH_STEPS)
+    require_analysis(analysis)
+    trial, results = planned_analysis(design, analysis, (), censored=True, steps=_ROUGH_STEPS)
     return times_in(results), trial, results
 
 
 def _fixed_groups(design: Design, trial: Trial) -> np.ndarray:
     """For each atom, the group whose size the design fixes: its window, and its arm unless that is drawn."""
     window = trial.protocol.cells.window_of_cell[trial.cell]
-    return window if design.model.randomized else window * (len(trial.arms) + 1) + trial.arm
+    return window if design.model.structure.randomized else window * (len(trial.arms) + 1) + trial.arm
 
 
 def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, groups: np.ndarray) -> list[Note]:

@@ -13,14 +13,22 @@ import pandas as pd
 from ..base.arrays import float64
 from ..base.display import Displayed
 from ..base.errors import InputError, between, listing, muted, warn
-from ..design.analysis import TESTS, Analysis, at_population, chosen_name
+from ..design.analysis import Analysis, chosen_name
 from ..design.design import Design
 from ..estimates.estimate import Estimate
-from .expected import STEPS, Plan, expected, first_look
-from .power import in_null, power_of
+from ..inference.hypothesis import Test
+from .expected import Plan, expected, first_look, planned_analysis
 
 _MOST_PARTICIPANTS = 1e9
 _MOST_TRIES = 40
+_NEEDS_A_TEST = (
+    "power= is the power of a test, and the analysis returns none. Return one, such as "
+    'jp.noninferiority(rr, "A", margin=0.1, threshold=0.7), or ask for the width= of an interval instead.'
+)
+_NEEDS_AN_ESTIMATE = (
+    "width= is the width of an Estimate's intervals, and the analysis returns none. Return one, such as "
+    "jp.relative_risk(trial, times), or ask for the power= of a test instead."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -81,27 +89,39 @@ def sample_size(
         rows: The labels of the rows that count, such as {"margin": 0.2}; by default all.
         level: The confidence level, for `width`.
         scale: The scale of the intervals, for `width`.
+
+    Returns:
+        A `SampleSize`, with the scaled design and its plan. Check its `reachable`.
+
+    >>> import jaxplat as jp
+    >>> windows = [{"per_arm": 1000}]
+    >>> design = Design(outcome="binary", arms={"A": 0.5}, strata={"all": {"risk": 0.1}}, windows=windows)
+    >>> sample_size(design, jp.relative_risk, width=0.21, scale="linear").participants
+    4880
     """
     if (power is None) == (width is None):
         raise InputError("Give one target: power= for a test, or width= for an Estimate's intervals.")
     goal = between("power", power, 0, 1) if width is None else between("width", width, 0, math.inf)
-    figure, sign, kind = ("power", 1, TESTS) if width is None else ("width", -1, Estimate)
+    figure, sign, kind = ("power", 1, Test) if width is None else ("width", -1, Estimate)
     times, _, results = first_look(design, analysis)
     candidates = [name for name, x in results.items() if isinstance(x, kind)]
+    if not candidates:
+        raise InputError(_NEEDS_A_TEST if width is None else _NEEDS_AN_ESTIMATE)
     name = chosen_name(result, candidates, "test" if width is None else "Estimate")
     chosen = results[name].rows.find(rows or {})
     labels = results[name].rows.take(chosen)
 
     def result_of(design: Design) -> Any:
-        return at_population(design, analysis, times, censored=True, steps=STEPS)[1][name]
+        return planned_analysis(design, analysis, times, censored=True)[1][name]
 
     def achieved(x: Any, factor: float = 1.0) -> np.ndarray:
         if width is None:
-            return power_of(x, factor)[chosen]
-        counts = None if x.counts is None else x.counts * np.array([factor, factor, 1] * 2 + [1])[: x.counts.shape[1]]
-        lower, upper, _ = dataclasses.replace(x, std_error=x.std_error / factor**0.5, counts=counts).limits(
-            level, scale
+            return x.power_at(factor)[chosen]
+        larger = dataclasses.replace(
+            x, std_error=x.std_error / factor**0.5, counts=x.counts and x.counts.scaled(factor)
         )
+        with muted():  # The search passes through sizes that are far too small.
+            lower, upper, _ = larger.limits(level, scale)
         return (upper - lower)[chosen]
 
     def meets(values: np.ndarray) -> bool:
@@ -116,7 +136,7 @@ def sample_size(
     now, largest = achieved(present), _MOST_PARTICIPANTS / design.participants
     if np.isnan(now).any():
         return unreachable(np.isnan(now), f"the {figure} is undefined")
-    if width is None and (null := in_null(present)[chosen]).any():
+    if width is None and (null := present.in_null[chosen]).any():
         return unreachable(null, "the null hypothesis is true")
     if not meets(at_most := achieved(present, largest)):
         return unreachable(sign * (at_most - goal) < 0, f"even {_MOST_PARTICIPANTS:,.0f} participants fall short")

@@ -36,7 +36,7 @@ def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
     canvas.embolden(ax, headings)
 
     figures = frame[["estimate", "lower", "upper"]].to_numpy()
-    log = (options.get("scale") or estimate.scale) == "log" and estimate.kind != "efficacy"
+    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
     low, high = _extent(np.append(figures, [] if estimate.null is None else estimate.null), log)
     if log:
         canvas.log_axis(ax, low, high)
@@ -65,7 +65,7 @@ def efficacy_curves(estimate: Estimate, level: float = 0.95) -> np.ndarray:
     _require_one(estimate)
     if "time" not in estimate.rows.names or len(estimate.rows.levels("time")) < 2:
         raise InputError("Efficacy over time needs relative risks at several times.")
-    efficacy = estimate if estimate.kind == "efficacy" else estimate.efficacy()
+    efficacy = estimate if estimate.quantity.mirrored else estimate.efficacy()
     names = [name for name in efficacy.rows.names if name != "time"]
     curves = list(dict.fromkeys(zip(*map(efficacy.rows.column, names), strict=True)))
     axes, lowest = canvas.panels(len(curves), 2.3), 0.0

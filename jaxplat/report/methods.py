@@ -29,7 +29,7 @@ def of_estimation(
         sentences[0] += f" enrolled in the windows in which that arm was open, {source}"
     when = "" if times is None else f" at time{'s' * (len(set(times)) > 1)} {joined(sorted(set(times)))}"
     sentences.append(f"The measure of effect is the {measure}{when}" + (f", for each level of {by}" if by else ""))
-    if protocol.binary and curve == "kaplan-meier":
+    if not protocol.outcome.has_times and curve == "kaplan-meier":
         sentences.append("Risks are proportions with the event")
     elif protocol.schema.causes and "risk" in measure:
         rivals = joined(protocol.schema.causes[1:])
@@ -48,7 +48,7 @@ def of_estimation(
         f"The joint covariance comes from influence functions found by automatic differentiation{clustered}, and "
         f"so allows for shared controls ({PAPER})"
     )
-    censoring = "" if protocol.binary else " censoring that is independent of the event given arm and stratum,"
+    censoring = " censoring that is independent of the event given arm and stratum," * protocol.outcome.has_times
     sentences.append(
         f"The analysis assumes randomization within windows,{censoring} and, for comparisons between arms, that an "
         "arm's effect is the same in each of its windows"

@@ -2,39 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..base.errors import InputError
-from ..estimates.estimate import Estimate
+from ..base import limits
+from ..base.errors import one_of
+from ..base.labels import Rows
 from . import canvas
 from .canvas import INK, MUTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..simulation.study import Study
+_MOST_LINES = 60
 
 
-def study_plot(study: Study, name: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
-    """Power for a test, or coverage for an Estimate. Bars are two Monte Carlo standard errors."""
-    result, summary = study[name], study.summary(name, **options)
-    if isinstance(result, np.ndarray):
-        raise InputError("Only an Estimate (coverage) or a test (power) has a plot, not an array.")
-    labels = summary[list(result.rows.names)]
-    if isinstance(result, Estimate):
-        frame = labels.assign(coverage=summary.coverage, mcse=summary.coverage_mcse)
-        return _rates(frame, "coverage", options.get("level", 0.95), ax)
-    return power_plot(labels.assign(power=summary.rejection_rate, mcse=summary.rejection_rate_mcse), ax)
+def across_scenarios(
+    labels: pd.DataFrame,
+    varied: Sequence[str],
+    values: pd.Series[Any],
+    mcse: pd.Series[Any] | None,
+    name: str,
+    ax: Axes | None,
+    along: str | None,
+    rows: Mapping[str, Any] | None,
+) -> Axes:
+    """A figure against one of the `varied` columns of `labels`, with a line for each value of the other columns."""
+    along = max(varied, key=lambda key: labels[key].nunique(dropna=False)) if along is None else along
+    one_of("varied key", along, varied)
+    table = Rows(tuple(labels.columns), tuple(labels.astype(object).itertuples(index=False, name=None)))
+    lines: dict[tuple[Any, ...], list[int]] = {}
+    others = [i for i, column in enumerate(table.names) if column != along and len(table.levels(column)) > 1]
+    for row in table.find(rows or {}):
+        lines.setdefault(tuple(table.labels[row][i] for i in others), []).append(row)
+    limits.check(len(lines), _MOST_LINES, "lines to draw", "Choose some with rows=, such as rows={'time': 6}.")
+
+    numeric, levels = labels[along].dtype.kind in "iuf" and labels[along].notna().all(), table.levels(along)
+    x = labels[along].to_numpy(float) if numeric else np.array([levels.index(v) for v in table.column(along)])
+    ax, keys = canvas.new_axes(ax, 8.5 if others else 5.5, max(3.8, 0.2 * len(lines))), []
+    for (line, members), style in zip(lines.items(), canvas.styles(), strict=False):
+        at = np.array(members)[np.argsort(x[members])]
+        style |= {"markersize": 4, "capsize": 2} | ({} if numeric else {"linestyle": "none"})
+        drawn = ax.errorbar(x[at], values.iloc[at], None if mcse is None else 2 * mcse.iloc[at], **style)
+        keys.append((drawn, canvas.describe([table.names[i] for i in others], line)))
+    if not numeric:
+        ax.set_xticks(range(len(levels)), [canvas.text_of(level, 14) for level in levels], **canvas.AS_TEXT)
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    if name == "power":
+        ax.set_ylim(-0.02, 1.02)
+    ax.grid(axis="y", color=canvas.FAINT)
+    canvas.label_axes(ax, x=canvas.text_of(along, 60), y=name.replace("_", " ").capitalize())
+    if others:
+        canvas.legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def power_plot(frame: pd.DataFrame, ax: Axes | None = None, along: str = "margin") -> Axes:
     """`power` against the column `along`, with a line for each value of the other labels, and any `mcse`."""
     if along not in frame:
-        return _rates(frame, "power", None, ax)
+        return rates(frame, "power", None, ax)
     others = [name for name in frame if name not in (along, "power", "mcse")]
     ax = canvas.new_axes(ax, 7 if others else 5.5, 3.8)
     keys = []
@@ -56,7 +85,7 @@ def _groups(frame: pd.DataFrame, names: Sequence[str]) -> Any:
     return frame.groupby(list(names), sort=False) if names else [((), frame)]
 
 
-def _rates(frame: pd.DataFrame, figure: str, nominal: float | None, ax: Axes | None) -> Axes:
+def rates(frame: pd.DataFrame, figure: str, nominal: float | None, ax: Axes | None) -> Axes:
     own = [name for name in ("arm", "versus", "term") if name in frame]
     shared = [name for name in frame if name not in (*own, figure, "mcse")]
     rows = frame.to_dict("records")

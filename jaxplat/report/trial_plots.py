@@ -65,7 +65,7 @@ def risk_curves(
     """
     from matplotlib.ticker import MaxNLocator
 
-    if not isinstance(trial, Trial) or trial.protocol.binary:
+    if not isinstance(trial, Trial) or not trial.protocol.outcome.has_times:
         raise InputError("Risk curves need a Trial with follow-up times.")
     chosen = [position("arm", arm, trial.arms) for arm in (trial.arms if arms is None else as_list(arms))]
     steps = np.unique(trial.time[trial.event == 1])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -13,11 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..base import limits
+from ..base import backend, limits
 from ..base.arrays import Array, float64
-from ..base.compilation import Keyed, keyed
+from ..base.compilation import compiled
 from ..base.display import Displayed
 from ..base.errors import InputError, between, muted, shown, warn, whole
+from ..base.footprint import Footprint
+from ..base.staging import Staged, require_function, stage
 from ..trials.trial import Trial
 
 if TYPE_CHECKING:
@@ -53,12 +54,27 @@ class Carved(Displayed):
         return len(self.kept)
 
     def trial(self, draw: int) -> Trial:
-        """One of the platform trials. Rows that it leaves out have a count of 0."""
+        """One of the platform trials. Rows that it leaves out have a count of 0.
+
+        Args:
+            draw: Its number, from 0.
+
+        Returns:
+            The trial.
+        """
         return self._parallel.with_counts(self.kept[whole("draw", draw, 0, len(self) - 1)])
 
     @float64
     def analyze(self, analysis: Callable[[Trial], Any]) -> Any:
-        """The analysis of every draw, under `vmap`. Its results' arrays gain a leading axis of draws."""
+        """The analysis of every draw, under `vmap`.
+
+        Args:
+            analysis: A function of a `Trial`, as for `simulate`.
+
+        Returns:
+            What it returns, with a leading axis of draws on every array.
+        """
+        require_function(analysis, "The analysis")
         parallel = self._parallel
 
         def of_subset(kept: Array) -> Any:
@@ -67,10 +83,11 @@ class Carved(Displayed):
             # Every draw's influence function would fill the memory.
             return jax.tree.map(_without_influence, output, is_leaf=lambda x: hasattr(x, "source"))
 
-        batch = max(1, min(_ROWS_AT_ONCE // self.kept.shape[1], len(self)))
+        staged = stage(of_subset, self.kept[0], what="The analysis")
+        batch = min(_ROWS_AT_ONCE // self.kept.shape[1], len(self))
+        batch = Footprint.of(staged).safe_batch(batch, backend.default_platform())
         numbers = np.resize(np.arange(len(self)), (math.ceil(len(self) / batch), batch))
-        with keyed(of_subset, "The analysis") as function:
-            parts = [jax.device_get(_batched(function, self.kept[some])) for some in numbers]
+        parts = [jax.device_get(_of_each_subset(staged, self.kept[some])) for some in numbers]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(self)], *parts)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
@@ -91,6 +108,16 @@ def carve(trial: Trial, arm_size: int, share: float, draws: int = 500, seed: int
         share: The share of controls that serve both arms.
         draws: How many trials for each of the 24 assignments.
         seed: Fixes them.
+
+    Returns:
+        The `Carved` trials.
+
+    >>> import jaxplat as jp
+    >>> windows, strata = [{"per_arm": 100}] * 4, {"all": {"risk": 0.2}}
+    >>> trial = jp.Design(outcome="binary", arms={"A": 0.5, "B": 0.7}, strata=strata, windows=windows).sample()
+    >>> carved = carve(trial, arm_size=200, share=0.5, draws=1)
+    >>> len(carved), carved.controls
+    (24, 267)
     """
     if not isinstance(trial, Trial) or len(trial.arms) != 2 or trial.counts is not None:
         raise InputError("carve needs a Trial with a control, two active arms, and one row per participant.")
@@ -132,11 +159,12 @@ def _in_quarters(trial: Trial) -> Trial:
     """With four windows, and a schedule that follows whichever rows are kept."""
     cells, cell, notes = trial.protocol.cells, trial.cell, trial.remarks
     if len(cells.windows) != 4:
-        if trial.entry is None:
+        dated = trial.entry is not None and trial.protocol.designed
+        if not dated:
             notes = (*notes, "The rows were cut into four windows in their given order, as if that of enrollment.")
             warn(notes[-1])
-        order = np.lexsort((np.zeros(len(cell)) if trial.entry is None else trial.entry, cells.window_of_cell[cell]))
-        cell = (np.argsort(order) * 4 // len(cell) * len(cells.strata) + cell % len(cells.strata)).astype(np.int32)
+        order = np.lexsort((trial.entry if dated else np.zeros(len(cell)), cells.window_of_cell[cell]))
+        cell = cells.code(np.argsort(order) * 4 // len(cell), cells.stratum_of_cell[cell])
         cells = dataclasses.replace(cells, windows=(1, 2, 3, 4), merged=None)
     protocol = dataclasses.replace(trial.protocol, cells=cells, schedule=((True,) * 4,) * 2, stated=False)
     return dataclasses.replace(trial, cell=cell, protocol=protocol, remarks=notes)
@@ -146,6 +174,6 @@ def _without_influence(result: Any) -> Any:
     return dataclasses.replace(result, source=None) if hasattr(result, "source") else result
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _batched(analysis: Keyed, kept: Array) -> Any:
-    return jax.vmap(analysis.function)(kept)
+@compiled
+def _of_each_subset(analysis: Staged, kept: Array) -> Any:
+    return jax.vmap(lambda one: analysis(one))(kept)

@@ -1,92 +1,75 @@
-"""Spreading ranges of replicates over threads and devices, or over a Dask cluster."""
+"""Spreading a job over this process's threads and devices."""
 
 from __future__ import annotations
 
 import concurrent.futures
+import contextvars
 import itertools
-import os
 import queue
-import threading
-import uuid
 from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Protocol, TypeAlias
 
-import jax
-import numpy as np
-
-from ..base.errors import InputError
-from ..design.analysis import Analysis
-from ..design.design import Design
+from ..base import backend
 from .records import Arrays
-from .runner import Runner, runner_for
+from .runner import Chunk, Examined, Outline, Piece, Runner
+from .sharing import Job
 
-Finished = Generator[tuple[range, Arrays], None, None]
-
-_on_this_worker: dict[str, Runner] = {}
-_worker_lock = threading.Lock()
+Finished: TypeAlias = Generator[tuple[Piece, Arrays], None, None]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Executor(Protocol):
+    @property
+    def threads(self) -> int:
+        """How many chunks can run at once."""
+
+    def outlines(self, with_digests: bool) -> list[Outline]: ...
+
+    def examine(self) -> list[Examined]: ...
+
+    def run(self, chunks: Sequence[Chunk]) -> Finished:
+        """The pieces, as they finish."""
 
 
-def run_here(runner: Runner, seed: int, chunks: Sequence[range], batch: int, threads: int) -> Finished:
-    """Each thread keeps one device busy. One XLA computation seldom fills several cores; concurrent ones do."""
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in itertools.islice(itertools.cycle(jax.local_devices()), threads):
-        idle.put(device)
+class Here:
+    def __init__(self, job: Job, threads: int | None) -> None:
+        self._runner = Runner(job)
+        self.threads = threads or backend.current().threads(len(self._runner.devices))
 
-    def run(chunk: range) -> tuple[range, Arrays]:
-        device = idle.get()
-        try:
-            return chunk, runner.run(seed, np.array(chunk), batch, device)
-        finally:
+    def outlines(self, with_digests: bool) -> list[Outline]:
+        return self._runner.outlines(with_digests)
+
+    def examine(self) -> list[Examined]:
+        """Meanwhile another thread runs one replicate, which compiles the program."""
+        runner = self._runner
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            first = pool.submit(contextvars.copy_context().run, runner.run, [Piece(0, range(1))], runner.devices[0])
+            examined = [runner.examine(scenario) for scenario in range(len(runner.job.designs))]
+            first.result()
+        return examined
+
+    def run(self, chunks: Sequence[Chunk]) -> Finished:
+        idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for device in itertools.islice(itertools.cycle(self._runner.devices), self.threads):
             idle.put(device)
 
-    waiting = iter(chunks)
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        # Only a few chunks are ever in flight, so that memory stays flat and an interrupt is prompt.
-        running = {pool.submit(run, chunk) for chunk in itertools.islice(waiting, threads)}
-        while running:
-            done, running = concurrent.futures.wait(running, return_when=concurrent.futures.FIRST_COMPLETED)
-            running |= {pool.submit(run, chunk) for chunk in itertools.islice(waiting, len(done))}
-            yield from (future.result() for future in done)
+        def on_an_idle_device(chunk: Chunk) -> list[tuple[Piece, Arrays]]:
+            device = idle.get()
+            try:
+                return list(zip(chunk, self._runner.run(chunk, device), strict=True))
+            finally:
+                idle.put(device)
 
+        waiting = iter(chunks)
+        with concurrent.futures.ThreadPoolExecutor(self.threads) as pool:
 
-class _Job(NamedTuple):
-    name: str
-    design: Design
-    analysis: Analysis
-    keep_covariance: bool | None
-    seed: int
-    batch: int | None
+            def started(count: int) -> set[concurrent.futures.Future[Any]]:
+                some = itertools.islice(waiting, count)
+                return {pool.submit(contextvars.copy_context().run, on_an_idle_device, chunk) for chunk in some}
 
-
-def run_on_cluster(client: Any, runner: Runner, seed: int, chunks: Sequence[range], batch: int | None) -> Finished:
-    """Dask runs a lost worker's chunks again elsewhere, and they come out the same."""
-    try:
-        import distributed
-    except ImportError:
-        distributed = None  # type: ignore[assignment]
-    if distributed is None or not isinstance(client, distributed.Client):
-        raise InputError('client must be a dask.distributed.Client. To install Dask: pip install "dask[distributed]"')
-    job = _Job(uuid.uuid4().hex, runner.design, runner.analysis, runner.keep_covariance, seed, batch)
-    futures = {client.submit(_run_on_worker, job, chunk, key=f"jaxplat-{job.name}-{chunk.start}") for chunk in chunks}
-    try:
-        for future, result in distributed.as_completed(futures, with_results=True, loop=client.loop):
-            futures.discard(future)
-            future.release()
-            yield result
-    finally:
-        client.cancel(list(futures))
-
-
-def _run_on_worker(job: _Job, chunk: range) -> tuple[range, Arrays]:
-    with _worker_lock:
-        if job.name not in _on_this_worker:
-            if len(_on_this_worker) >= 4:
-                del _on_this_worker[next(iter(_on_this_worker))]
-            _on_this_worker[job.name] = runner_for(job.design, job.analysis, job.keep_covariance)
-        runner = _on_this_worker[job.name]
-    device = jax.local_devices()[threading.get_native_id() % jax.local_device_count()]
-    return chunk, runner.run(job.seed, np.array(chunk), runner.footprint.batch_size(device, job.batch), device)
+            # Only a few chunks are ever in flight, so that memory stays flat and an interrupt is prompt.
+            running = started(self.threads)
+            while running:
+                done, running = concurrent.futures.wait(running, return_when=concurrent.futures.FIRST_COMPLETED)
+                running |= started(len(done))
+                for future in done:
+                    yield from future.result()

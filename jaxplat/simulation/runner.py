@@ -1,150 +1,128 @@
-"""One design and one analysis, compiled, and run in batches of replicates."""
+"""`Runner`: every part of a job that needs JAX. On a cluster only the workers make one."""
 
 from __future__ import annotations
 
-import collections
-import contextlib
-import dataclasses
-import functools
-import hashlib
 import math
-import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array
-from ..base.compilation import keyed
-from ..base.errors import InputError, muted
-from ..design.analysis import Analysis, at_population, named_results, times_in
-from ..design.design import Design
-from ..design.draw import draw
-from ..design.population import population
-from ..engine.compress import Sizing
-from ..estimates.estimate import Estimate
-from .footprint import Footprint
-from .records import Arrays, Descriptions, record
+from ..base import backend
+from ..base.arrays import own_settings
+from ..base.compilation import Recent, hurried
+from ..base.errors import muted
+from ..design.analysis import at_population, named_results
+from ..design.population import most_atoms
+from ..design.sampling import sample
+from ..estimates import checks
+from ..estimates.result import Result
+from .batches import Batches
+from .records import Arrays, Descriptions
+from .sharing import Job, shared_programs
 
-FIRST_SLACK = 1.0
-_BATCHES_PER_CALL = 32
-_BYTES_PER_CALL = 2**22
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # used where the processor has them
-_ADVICE = (
-    "Inside an analysis the data are tracers: leave out pandas, float() and printing of results, and return the "
-    "Estimates and tests themselves. "
-)
-_turn = threading.Lock()
-_runners: collections.OrderedDict[Hashable, Runner] = collections.OrderedDict()
+CHECKED_REPLICATES = 4
+_TRUTH_STEPS = 1000
 
 
-def runner_for(design: Design, analysis: Analysis, keep_covariance: bool | None) -> Runner:
-    """A runner whose analysis has been traced; an earlier one, if it must compute the same."""
-    if not callable(analysis):
-        raise InputError(f"The analysis must be a function of a trial, not {analysis!r:.60}.")
-    both = functools.partial(lambda *functions: None, analysis, design.event_times)
-    with keyed(both, "The analysis", _ADVICE) as functions:
-        key = (design.spec, functions, keep_covariance, FIRST_SLACK)
-        runner = _runners.pop(key, None) or Runner(design, analysis, keep_covariance)
-        runner.analysis, runner.design = analysis, design  # The earlier ones' state may have changed since.
-    _runners[key] = runner
-    while len(_runners) > 4:
-        _runners.popitem(last=False)
-    return runner
+class Piece(NamedTuple):
+    scenario: int
+    replicates: range
+
+
+Chunk: TypeAlias = list[Piece]  # one unit of work, whose scenarios are on one page
+
+
+class Outline(NamedTuple):
+    """What a scenario's records will be, and how its work can be divided."""
+
+    descriptions: Descriptions
+    shapes: dict[str, tuple[tuple[int, ...], Any]]
+    page: tuple[int, int]  # Scenarios of one page can be in one chunk.
+    batch: int
+    most_per_chunk: int
+    digest: str  # of the program, where a checkpoint needs one
+
+
+class Examined(NamedTuple):
+    """What is found of a scenario outside its replicates."""
+
+    truth: dict[str, np.ndarray]
+    check_flags: Arrays  # for the first few replicates, by the name of the array that they belong in
+    checked: int
+    notes: list[str]  # on the design itself
+
+
+_examined: Recent[Examined] = Recent(256)
 
 
 class Runner:
-    descriptions: Descriptions
-    times: tuple[float, ...]
+    def __init__(self, job: Job) -> None:
+        self.job, self.devices = job, backend.local_devices()
+        self.groups = [Batches(job, shared, self.devices[0]) for shared in shared_programs(job)]
+        self._place = {s: (g, i) for g, group in enumerate(self.groups) for i, s in enumerate(group.scenarios)}
 
-    def __init__(self, design: Design, analysis: Analysis, keep_covariance: bool | None) -> None:
-        self.design, self.analysis, self.keep_covariance = design, analysis, keep_covariance
-        self._pilot = population(design.model, design.event_times, (), True, 200)
-        self._batched: dict[float, Callable[..., Any]] = {}
-        self._compiled: set[tuple[Any, ...]] = set()
-        self._lock = threading.Lock()
-        with jax.enable_x64(True):
-            self._first = self._replicate_function(FIRST_SLACK)
-            traced = self._first.trace(np.int64(0), np.uint32(0))
-        self.footprint = Footprint.of(traced.jaxpr)
-        self.record_shapes = traced.out_info[0]
-        self.record_bytes = sum(math.prod(x.shape) * x.dtype.itemsize for x in self.record_shapes.values())
+    def outlines(self, with_digests: bool) -> list[Outline]:
+        def outline(g: int, index: int) -> Outline:
+            group, program = self.groups[g], self.groups[g].program
+            has_plain_arrays = any(each["type"] == "array" for each in program.descriptions.values())
+            return Outline(
+                descriptions=program.descriptions,
+                shapes=program.record_shapes,
+                page=(g, index // group.page_size),
+                batch=group.size,
+                most_per_chunk=math.ceil(backend.current().places_per_chunk / program.structure.extent.places),
+                digest=program.digest if with_digests and has_plain_arrays else "",
+            )
 
-    @functools.cached_property
-    def truth(self) -> dict[str, np.ndarray]:
+        return [outline(*self._place[scenario]) for scenario in range(len(self.job.designs))]
+
+    def run(self, chunk: Chunk, device: Any) -> list[Arrays]:
+        """The records of each piece."""
+        g, first = self._place[chunk[0].scenario]
+        group, lengths = self.groups[g], [len(piece.replicates) for piece in chunk]
+        scenario = np.repeat([self._place[piece.scenario][1] % group.page_size for piece in chunk], lengths)
+        number = np.concatenate([np.arange(piece.replicates.start, piece.replicates.stop) for piece in chunk])
+        arrays = group.run(first // group.page_size, scenario, number, device)
+        ends = np.cumsum(lengths)
+        return [{name: x[end - n : end] for name, x in arrays.items()} for n, end in zip(lengths, ends, strict=True)]
+
+    def examine(self, scenario: int) -> Examined:
+        """The true values, and the checks that the replicates leave out. Each runs once, so it is compiled in haste."""
+        program, job = self.groups[self._place[scenario][0]].program, self.job
+        checked = min(CHECKED_REPLICATES, job.replicates) if program.has_checks else 0
+        design = job.designs[scenario]
+
+        def examined() -> Examined:
+            with backend.on_the_cpu(), hurried():
+                flags = self._check_flags(scenario, checked)
+                return Examined(self._truth(scenario), flags, checked, list(design.notes))
+
+        key = (program.identity, repr(program.descriptions), repr(design.to_dict()), checked and (job.seed, checked))
+        return _examined.get_outside_the_lock(key, examined)
+
+    def _truth(self, scenario: int) -> dict[str, np.ndarray]:
         """The value of each Estimate at the population, without censoring."""
-        names = [name for name, description in self.descriptions.items() if description["type"] == "estimate"]
+        design, program = self.job.designs[scenario], self.groups[self._place[scenario][0]].program
+        names = [name for name, each in program.descriptions.items() if Result.kinds[each["type"]].has_truth]
         if not names:
             return {}
-        results = at_population(self.design, self.analysis, self.times, censored=False, steps=1000)[1]
-        return {name: np.asarray(results[name].value) for name in names if isinstance(results[name], Estimate)}
+        room = 0 if design.event_times else most_atoms(design.model, _TRUTH_STEPS, censored=False)
+        with checks.deferred():
+            _, results = at_population(
+                design, self.job.analysis, program.times, censored=False, steps=_TRUTH_STEPS, room=room
+            )
+        return {name: np.asarray(results[name].value) for name in names}
 
-    @functools.cached_property
-    def program(self) -> str:
-        """A digest of the computation. Equal digests mean equal results; unequal ones prove nothing."""
-        with jax.enable_x64(True):
-            return hashlib.sha256(self._first.lower(np.int64(0), np.uint32(0)).as_text().encode()).hexdigest()
-
-    def batched(self, slack: float) -> Any:
-        """The jitted function `(seed, batches of replicate numbers, how many to run) -> (arrays, overflowed)`."""
-        if slack not in self._batched:
-            one = self._first if slack == FIRST_SLACK else self._replicate_function(slack)
-            self._batched[slack] = jax.jit(functools.partial(_in_batches, one), compiler_options=_WIDE_VECTORS)
-        return self._batched[slack]
-
-    def run(self, seed: int, numbers: np.ndarray, batch: int, device: Any, slack: float | None = None) -> Arrays:
-        """These replicates. Any that overflows its packed blocks is done again with more room."""
-        slack = FIRST_SLACK if slack is None else slack
-        parts = []
-        in_turn = self.footprint.must_take_turns and device.platform == "cpu"
-        batches = int(np.clip(_BYTES_PER_CALL // (batch * self.record_bytes), 1, _BATCHES_PER_CALL))
-        with jax.enable_x64(True), _turn if in_turn else contextlib.nullcontext():
-            for first in range(0, len(numbers), batches * batch):
-                some = numbers[first : first + batches * batch]
-                table = jax.device_put(np.resize(some, (batches, batch)).astype(np.uint32), device)
-                parts.append(jax.device_get(self._call(slack, device, np.int64(seed), table, -(-len(some) // batch))))
-        arrays, overflowed = jax.tree.map(lambda *x: np.concatenate(x)[: len(numbers)], *parts)
-        if overflowed.any():
-            again = self.run(seed, numbers[overflowed], batch, device, max(4 * slack, 1.0))
-            for name, array in arrays.items():
-                array[overflowed] = again[name]
-        return arrays
-
-    def _call(self, slack: float, device: Any, seed: np.int64, numbers: Array, count: int) -> Any:
-        key = (slack, numbers.shape, device)
-        if key not in self._compiled:
-            with self._lock:  # Otherwise every thread would compile the same program.
-                self.batched(slack)(seed, numbers, 0)
-                self._compiled.add(key)
-        return self.batched(slack)(seed, numbers, count)
-
-    def _replicate_function(self, slack: float) -> Any:
-        # Under a jit of its own the analysis would lose the sizes that let it be packed tightly.
-        analysis = self.analysis.__wrapped__ if isinstance(self.analysis, jax.stages.Wrapped) else self.analysis  # type: ignore[attr-defined]
-
-        def replicate(seed: Array, number: Array) -> tuple[Arrays, Array]:
-            trial = draw(self.design.model, self.design.event_times, seed, number)
-            sizing = Sizing(self._pilot, slack)
-            with muted():
-                results = named_results(analysis(dataclasses.replace(trial, sizing=sizing)))
-            arrays, self.descriptions = record(results, self.keep_covariance)
-            self.times = times_in(results)
-            arrays["participants"] = jnp.asarray(trial.mass.sum())
-            return arrays, jnp.array([False, *sizing.overflows]).any()
-
-        return jax.jit(replicate)
-
-
-def _in_batches(replicate: Callable[..., Any], seed: Array, numbers: Array, count: Array) -> Any:
-    """Loop over the first `count` batches inside the program: a return to Python costs a tenth of a batch."""
-    batch = jax.vmap(replicate, (None, 0))
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((len(numbers), *x.shape), x.dtype), jax.eval_shape(batch, seed, numbers[0])
-    )
-
-    def add(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda every, new: every.at[i].set(new), results, batch(seed, numbers[i]))
-
-    return jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:]), jax.lax.fori_loop(0, count, add, empty))
+    def _check_flags(self, scenario: int, replicates: int) -> Arrays:
+        job, design = self.job, self.job.designs[scenario]
+        model, flags = design.model.within(job.structure(scenario)), dict[str, list[Any]]()
+        for number in range(replicates):
+            trial = sample(model, design.event_times, job.seed, np.array([number]), censored=True)
+            with own_settings(), muted():
+                results = named_results(job.analysis(jax.tree.map(jnp.asarray, trial)))
+            for position, result in enumerate(results.values()):
+                if "flags" in result.stored_arrays:
+                    flags.setdefault(f"{position}/flags", []).append(np.asarray(result.flags) & int(checks.CHECKED))
+        return {name: np.array(rows) for name, rows in flags.items()}

@@ -1,33 +1,37 @@
-"""`simulate`: an analysis on many trials drawn from a design."""
+"""`simulate`: an analysis on many trials drawn from a design, or from each of several."""
 
 from __future__ import annotations
 
 import contextlib
-import math
-from collections.abc import Callable
-from typing import Any
-
-import jax
-import numpy as np
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, overload
 
 from ..base import limits
 from ..base.errors import warn, whole
 from ..base.files import PathLike
-from ..design.analysis import Analysis
-from ..design.design import LARGEST_SEED, Design, require_design
-from .executors import Finished, cores, run_here, run_on_cluster
-from .records import Arrays, same_numbers
-from .runner import runner_for
-from .storage import Checkpoint
+from ..design.analysis import Analysis, require_analysis
+from ..design.design import Design, as_scenarios
+from ..design.scenarios import Scenarios
+from ..design.streams import LARGEST_SEED, LEGACY_STREAM, OWN_STREAM
+from .checkpoint import Checkpoint, folders_of_scenarios, locked, mismatch
+from .cluster import OnCluster
+from .executors import Executor, Here
+from .gathering import Gathering
+from .records import as_json
+from .sharing import Job
+from .studies import Studies
 from .study import Study
 
-_ROWS_PER_CHUNK = 5_000_000  # about a third of a second's work
-_REPLICATES_RECHECKED = 32
-_MOST_STORED_BYTES = 16 * 2**30
 
-
+@overload
+def simulate(design: Design, analysis: Analysis, replicates: int = ..., seed: int = ..., **options: Any) -> Study: ...
+@overload
 def simulate(
-    design: Design,
+    design: Mapping[Any, Design], analysis: Analysis, replicates: int = ..., seed: int = ..., **options: Any
+) -> Studies: ...
+def simulate(  # type: ignore[misc]
+    design: Design | Mapping[Any, Design],
     analysis: Analysis,
     replicates: int = 1000,
     seed: int = 0,
@@ -38,102 +42,86 @@ def simulate(
     batch_size: int | None = None,
     threads: int | None = None,
     keep_covariance: bool | None = None,
-) -> Study:
+) -> Study | Studies:
     """Run an analysis on many simulated trials. Replicate i depends only on the design, the seed and i.
 
     Args:
-        design: What to draw the trials from.
+        design: What to draw the trials from: a design, a `design.grid(...)`, or a dict of designs by name.
+            Scenarios that differ only in their numbers are compiled once.
         analysis: A function of a `Trial` that returns an Estimate, a test or an array, or a dict of those.
             It is traced by JAX, and run once more on the population for the true values.
-        replicates: How many trials.
-        seed: Fixes the trials.
+        replicates: How many trials, for each scenario.
+        seed: Fixes the trials. Scenarios share it.
         client: A `dask.distributed.Client` to run on.
         checkpoint: A folder for finished replicates. Run again to resume, or to extend the study.
         progress: Show a progress bar; by default only once a run has taken two seconds.
         batch_size: Replicates per compiled call; by default sized to the device's memory.
-        threads: Concurrent batches; by default one per core, and at least one per device.
+        threads: Concurrent batches; by default one per core, or two per GPU.
         keep_covariance: Keep each Estimate's covariance, which simultaneous intervals need; by default
             only for those of up to 32 rows.
+
+    Returns:
+        A `Study` for a design. For scenarios, `Studies`: each one's `Study`, as it would be on its own.
+
+    >>> import jaxplat as jp
+    >>> windows = [{"per_arm": 1000}]
+    >>> design = jp.Design(outcome="binary", arms={"A": 0.5}, strata={"all": {"risk": 0.1}}, windows=windows)
+    >>> studies = simulate(design.grid({"arms.A.relative_risk": [0.5, 1.0]}), jp.relative_risk, 200, seed=1)
+    >>> studies.summary().truth.round(6).tolist()
+    [0.5, 1.0]
     """
-    from tqdm import tqdm
+    scenarios = None if isinstance(design, Design) else as_scenarios(design)
+    require_analysis(analysis)
+    job = Job(
+        designs=(design,) if isinstance(design, Design) else tuple(design.values()),
+        analysis=analysis,
+        replicates=whole("replicates", replicates, 1, limits.REPLICATES),
+        seed=whole("seed", seed, 0, LARGEST_SEED),
+        keep_covariance=keep_covariance,
+        batch_size=None if batch_size is None else whole("batch_size", batch_size, 1, 2**20),
+        stream=OWN_STREAM,
+    )
+    threads = None if threads is None else whole("threads", threads, 1, 4096)
 
-    require_design(design)
-    replicates, seed = whole("replicates", replicates, 1, limits.REPLICATES), whole("seed", seed, 0, LARGEST_SEED)
-    devices = jax.local_devices()
-    threads = max(cores() * (devices[0].platform == "cpu"), len(devices)) if threads is None else threads
-    threads = whole("threads", threads, 1, 4096)
-    batch_size = None if batch_size is None else whole("batch_size", batch_size, 1, 2**20)
-    runner = runner_for(design, analysis, keep_covariance)
-    limits.check(replicates * runner.record_bytes, _MOST_STORED_BYTES, "bytes of results to keep", "Return less.")
-    batch = runner.footprint.batch_size(devices[0], batch_size)
-    manifest = {"design": design.to_dict(), "seed": seed, "results": runner.descriptions}
-    truth = runner.truth
+    def executor(job: Job) -> Executor:
+        return Here(job, threads) if client is None else OnCluster(job, threads, client, checkpoint)
 
-    arrays = {name: np.empty((replicates, *x.shape), x.dtype) for name, x in runner.record_shapes.items()}
-    done = np.zeros(replicates, bool)
-
-    def keep(chunk: range, part: Arrays) -> None:
-        wanted = len(done[chunk.start : chunk.stop])
-        for name, array in arrays.items():
-            array[chunk.start : chunk.stop] = part[name][:wanted]
-        done[chunk.start : chunk.stop] = True
-
-    def run(chunks: list[range]) -> Finished:
-        if client is None:
-            return run_here(runner, seed, chunks, batch, threads)
-        return run_on_cluster(client, runner, seed, chunks, batch_size)
-
-    store = None if checkpoint is None else Checkpoint(checkpoint, manifest)
-    has_plain_arrays = any(description["type"] == "array" for description in runner.descriptions.values())
-    program = runner.program if store and has_plain_arrays else ""
-    if store:
-        _resume(store, set(arrays), program, run, keep)
-
-    per_chunk = min(_ROWS_PER_CHUNK / design.participants, replicates / (4 * threads))
-    finished = run(_chunks(done, batch * math.ceil(per_chunk / batch)))
-    delay, hidden = 0 if progress else 2, progress is not None and not progress
-    bar = tqdm(total=replicates, initial=int(done.sum()), unit=" trials", delay=delay, disable=hidden, mininterval=0.5)
-    with bar, contextlib.closing(finished):
-        for chunk, part in finished:
-            if store:
-                store.add(chunk, part, program)
-            keep(chunk, part)
-            bar.update(len(chunk))
-
-    study = Study({**manifest, "sampled_truth": design.event_times is not None}, arrays, truth, design)
-    for note in study.notes:
+    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint):
+        studies = _studies(job, executor, scenarios, checkpoint, progress)
+    result = studies[0] if scenarios is None else Studies(dict(zip(scenarios, studies, strict=True)), scenarios.varied)
+    for note in result.notes:
         warn(note)
-    return study
+    return result
 
 
-def _resume(
-    store: Checkpoint,
-    names: set[str],
-    program: str,
-    run: Callable[[list[range]], Finished],
-    keep: Callable[[range, Arrays], None],
-) -> None:
-    """`keep` the stored replicates, or refuse them if this analysis does not give the same.
+def _studies(
+    job: Job, executor_of: Any, scenarios: Scenarios | None, checkpoint: PathLike | None, progress: bool | None
+) -> list[Study]:
+    executor: Executor = executor_of(job)
+    outlines = executor.outlines(with_digests=checkpoint is not None)
+    gathering, examined = Gathering(executor, outlines, job.replicates), executor.examine()
+    manifests = [
+        {"design": design.to_dict(), "seed": job.seed, "results": outline.descriptions, "stream": job.stream}
+        for design, outline in zip(job.designs, outlines, strict=True)
+    ]
 
-    An analysis is known by its results, not its code, so a checkpoint outlives edits that change none. A few
-    estimates settle that, but a few yes-or-no results may agree by chance. So with a `program` digest, whatever
-    another program wrote is checked in full.
-    """
-    doubted: dict[range, Arrays] = {}
-    for position, (chunk, part, writer) in enumerate(store.finished()):
-        if not names <= set(part):
-            raise store.mismatch("analysis")
-        if program and writer != program:
-            doubted[chunk] = part
-        elif position == 0:
-            doubted[chunk[:_REPLICATES_RECHECKED]] = {name: x[:_REPLICATES_RECHECKED] for name, x in part.items()}
-        keep(chunk, part)
-    with contextlib.closing(run(list(doubted))) as again:
-        if not all(same_numbers(doubted[chunk], fresh) for chunk, fresh in again):
-            raise store.mismatch("analysis")
+    stores: list[Checkpoint] = []
+    if checkpoint is not None:
+        folders: list[Any] = [checkpoint]
+        if scenarios is not None:
+            listed = {"varied": list(scenarios.varied), "scenarios": as_json(list(scenarios)), "seed": job.seed}
+            folders = folders_of_scenarios(checkpoint, listed)
+        stores = list(map(Checkpoint, folders, manifests))
+        if (differing := gathering.resume(stores)) is not None:
+            if stores[0].stream is None and job.stream == OWN_STREAM:  # It may have begun on the other stream.
+                return _studies(dataclasses.replace(job, stream=LEGACY_STREAM), executor_of, None, checkpoint, progress)
+            raise mismatch(differing, "analysis")
+    gathering.finish(stores, progress)
 
-
-def _chunks(done: np.ndarray, size: int) -> list[range]:
-    """The replicates still to do, in ranges of at most `size`."""
-    gaps = np.flatnonzero(np.diff(np.concatenate([[True], done, [True]]))).reshape(-1, 2).tolist()
-    return [range(first, min(first + size, stop)) for start, stop in gaps for first in range(start, stop, size)]
+    studies = []
+    for design, manifest, arrays, found in zip(job.designs, manifests, gathering.arrays, examined, strict=True):
+        for name, flags in found.check_flags.items():
+            arrays[name][: found.checked] |= flags
+        extras = {"sampled_truth": design.event_times is not None, "checked": found.checked, "notes": found.notes}
+        studies.append(Study(manifest | extras, arrays, {name: x.copy() for name, x in found.truth.items()}, design))
+    return studies

@@ -10,22 +10,34 @@ import pandas as pd
 from ..base.display import Displayed
 from ..base.errors import InputError
 from ..base.files import PathLike
-from ..base.labels import Rows
-from ..design.analysis import TESTS, chosen_name
+from ..design.analysis import chosen_name
 from ..design.design import Design
 from ..design.population import SAMPLED_NOTE
-from ..estimates import summaries
-from ..estimates.estimate import Estimate
+from ..design.streams import LEGACY_STREAM
+from ..estimates import checks, summaries
 from ..estimates.flags import MEANING, Flag, has_unexplained
+from ..estimates.plain import PlainArray
+from ..estimates.result import Result
 from . import storage
 from .records import Arrays, rebuild
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CHECKS_RAN = (
+    "The checks on your estimand ran on these first replicates only, so any flag of theirs is counted among those"
+)
+_LEGACY_NOTE = (
+    "The checkpoint was begun by jaxplat 0.1.0 under a newer JAX, whose random numbers differ. The study stays on "
+    "those, so its trials are not the ones that design.sample gives for this seed."
+)
+
 
 class Study(Displayed):
-    """Every replicate's results, from `simulate` or `Study.load`. A result's name can be left out if there is one."""
+    """Every replicate's results, from `simulate` or `Study.load`. A result's name can be left out if there is one.
+
+    `study[name]` is that result, with a leading axis of replicates on its arrays.
+    """
 
     def __init__(self, manifest: dict[str, Any], arrays: Arrays, truth: Arrays, design: Design | None) -> None:
         self._manifest, self._arrays, self._truth, self._design = manifest, arrays, truth, design
@@ -55,7 +67,9 @@ class Study(Displayed):
         return len(self._arrays["participants"])
 
     def __getitem__(self, name: str | None) -> Any:
-        """A result whose arrays have a leading axis of replicates."""
+        return self.result(name).as_returned
+
+    def result(self, name: str | None) -> Result:
         return self._results[chosen_name(name, self._results)]
 
     def summary(
@@ -67,115 +81,148 @@ class Study(Displayed):
         interval: str | None = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
-        """Operating characteristics, each with a twin `<name>_mcse`. The options are those of `to_frame`.
+        """Operating characteristics, each with a twin `<name>_mcse`, its Monte Carlo standard error.
 
-        An Estimate gives `truth`, `bias`, `empirical_se`, `mean_se`, `coverage` and `mean_width`, over
-        the replicates that have an interval. A test gives `rejection_rate` and `oracle_rate` over all
-        replicates. `failed` and `flagged` are numbers of replicates.
+        Args:
+            name: Which result, if there are several.
+            level, scale, interval, simultaneous: Those of `Estimate.to_frame`.
+
+        Returns:
+            The result's labels and its figures. An Estimate gives `truth`, `bias`, `empirical_se`, `mean_se`,
+            `coverage` and `mean_width`, over the replicates that have an interval. A test gives `rejection_rate` and
+            `oracle_rate` over all replicates. `failed` and `flagged` are numbers of replicates.
         """
         name = chosen_name(name, self._results)
-        result = self._results[name]
+        result, options = self._results[name], {"level": level, "scale": scale, "interval": interval}
         with np.errstate(all="ignore"):
-            if isinstance(result, Estimate):
-                options = {"level": level, "scale": scale, "interval": interval, "simultaneous": simultaneous}
-                figures = summaries.of_estimate(result, self._truth[name], **options)
-            else:
-                figures = summaries.of_test(result) if isinstance(result, TESTS) else summaries.of_array(result)
-        return self._rows(name).to_frame().assign(**figures)
+            figures = result.summarize(self._truth.get(name), **options, simultaneous=simultaneous)
+        return result.rows.to_frame().assign(**figures)
 
     def replicates(self, name: str | None = None, *args: Any, **options: Any) -> pd.DataFrame:
-        """A long frame: `replicate`, then the columns of the result's `to_frame`, which gets the options."""
-        result = self[name]
-        if isinstance(result, np.ndarray):
-            return self._rows(name).to_frame((len(self),)).assign(value=result.ravel())
-        return result.to_frame(*args, **options)
+        """Every replicate's result.
+
+        Args:
+            name: Which result, if there are several.
+            args, options: Those of the result's `to_frame`.
+
+        Returns:
+            A long frame: `replicate`, and then the columns of that `to_frame`.
+        """
+        return self.result(name).to_frame(*args, **options)
 
     def flags(self) -> pd.DataFrame:
-        """For each result and flag, the number of replicates in which some row has it for no other reason."""
-        rows = [
-            (name, flag.name, count, MEANING[flag])
-            for name, result in self._results.items()
-            if not isinstance(result, np.ndarray)
-            for flag in Flag
-            if (count := int(has_unexplained(result.flags, flag).any(axis=1).sum()))
-        ]
+        """How often each warning would have been given.
+
+        Returns:
+            For each `result` and `flag`, the number of `replicates` in which some row has it for no other reason,
+            and its `meaning`. A last row, CHECKED, counts the replicates on which a user's estimand was checked.
+        """
+        rows = [(name, flag.name, count, MEANING[flag]) for name, flag, count in self._flag_counts()]
+        if checked := self._manifest.get("checked"):
+            rows.append(("all", "CHECKED", checked, _CHECKS_RAN))
         return pd.DataFrame(rows, columns=["result", "flag", "replicates", "meaning"])
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What failed or was flagged, and in how many replicates."""
-        notes = [SAMPLED_NOTE] if self._manifest["sampled_truth"] and self._truth else []
-        for meaning, rows in self.flags().groupby("meaning", sort=False):
-            notes.append(
-                f"In {rows.replicates.max():,} of {len(self):,} replicates ({', '.join(rows.result)}): {meaning}."
-            )
+        return tuple(text for _, text in self.notes_by_cause())
+
+    def notes_by_cause(self) -> list[tuple[Any, str]]:
+        texts = [SAMPLED_NOTE] * bool(self._manifest["sampled_truth"] and self._truth)
+        texts += [_LEGACY_NOTE] * (self._manifest.get("stream") == LEGACY_STREAM) + self._manifest.get("notes", [])
+        notes: list[tuple[Any, str]] = [(text[:30], text) for text in texts]
+        by_flag: dict[Flag, dict[str, int]] = {}
+        for name, flag, count in self._flag_counts():
+            by_flag.setdefault(flag, {})[name] = count
+        for flag, counts in by_flag.items():
+            checked = flag in checks.CHECKED and self._manifest.get("checked")
+            among = f"the {checked} replicates checked" if checked else f"{len(self):,} replicates"
+            notes.append((flag, f"In {max(counts.values()):,} of {among} ({', '.join(counts)}): {MEANING[flag]}."))
         for name, result in self._results.items():
-            if isinstance(result, np.ndarray) and (
-                failed := (~np.isfinite(result)).reshape(len(self), -1).any(axis=1).sum()
-            ):
-                notes.append(f"In {failed:,} of {len(self):,} replicates, {name} is not finite.")
-        return tuple(notes)
+            if isinstance(result, PlainArray) and (failed := (~np.isfinite(result.per_replicate())).any(axis=1).sum()):
+                notes.append((name, f"In {failed:,} of {len(self):,} replicates, {name} is not finite."))
+        return notes
 
     def compare(self, other: Study, name: str | None = None, **options: Any) -> pd.DataFrame:
-        """This study beside another: `width_ratio` for an Estimate, power for a test, and participants.
+        """This study beside another.
 
-        The ratio and the difference are this study's against the other's. `options` are those of `summary`.
+        Args:
+            other: A study of the same analysis.
+            name: Which result, if there are several.
+            options: Those of `summary`.
+
+        Returns:
+            Both studies' mean width and `width_ratio` for an Estimate, or their power and `power_difference` for a
+            test, and their participants. The ratio and the difference are this study's against the other's.
         """
         if not isinstance(other, Study):
             raise InputError(f"A study can be compared with another Study, not with a {type(other).__name__}.")
         name = chosen_name(name, self._results)
-        ours, theirs = self[name], other[name]
-        if type(ours) is not type(theirs) or self._rows(name) != other._rows(name):
+        ours, theirs = self.result(name), other.result(name)
+        if type(ours) is not type(theirs) or ours.rows != theirs.rows:
             raise InputError(f"The two studies' results {name!r} have different rows; run the same analysis in both.")
-        if isinstance(ours, Estimate):
-            intervals = [summaries.limits_of(result, **options) for result in (ours, theirs)]
-            figure, comparison, pair = "mean_width", "width_ratio", [upper - lower for lower, upper, _ in intervals]
-        elif isinstance(ours, TESTS):
-            figure, comparison, pair = "power", "power_difference", [ours.reject * 1.0, theirs.reject * 1.0]
-        else:
-            figure, comparison, pair = "mean", "difference", [x.reshape(len(x), -1) * 1.0 for x in (ours, theirs)]
+        headline, pair = ours.headline, [result.per_replicate(**options) for result in (ours, theirs)]
         with np.errstate(all="ignore"):
-            figures = summaries.mean(figure, pair[0], ~np.isnan(pair[0]))
-            figures |= summaries.mean(f"other_{figure}", pair[1], ~np.isnan(pair[1]))
-            figures |= summaries.contrast_of_means(comparison, *pair, ratio=isinstance(ours, Estimate))
-        frame = self._rows(name).to_frame().assign(**figures)
+            figures = summaries.mean(headline.name, pair[0], ~np.isnan(pair[0]))
+            figures |= summaries.mean(f"other_{headline.name}", pair[1], ~np.isnan(pair[1]))
+            figures |= summaries.contrast_of_means(headline.comparison, *pair, ratio=headline.by_ratio)
+        frame = ours.rows.to_frame().assign(**figures)
         return frame.assign(participants=self.participants, other_participants=other.participants)
 
     def plot(self, name: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
-        """Power for a test, or coverage for an Estimate, with Monte Carlo error bars."""
-        from ..report.study_plots import study_plot
+        """Power for a test, or coverage for an Estimate, with Monte Carlo error bars.
 
-        return study_plot(self, name, ax, **options)
+        Args:
+            name: Which result, if there are several.
+            ax: The axes to draw on; by default those of a new figure.
+            options: Those of `summary`.
+
+        Returns:
+            The axes.
+        """
+        return self.result(name).plot_summary(self.summary(name, **options), ax, **options)
 
     def save(self, path: PathLike) -> None:
-        """Write the study to one file, atomically."""
-        truth = {f"truth/{self.names.index(name)}": value for name, value in self._truth.items()}
-        storage.save(path, self._manifest, self._arrays | truth)
+        """Write the study to one file, atomically.
+
+        Args:
+            path: The file, which `Study.load` reads.
+        """
+        storage.save(path, storage.STUDY, *self.as_saved())
 
     @classmethod
     def load(cls, path: PathLike) -> Study:
-        """Read a saved study. Nothing in the file is executed."""
-        try:
-            manifest, arrays = storage.load(path)
-            estimates = [
-                (i, name) for i, (name, d) in enumerate(manifest["results"].items()) if d["type"] == "estimate"
-            ]
-            truth = {name: arrays.pop(f"truth/{i}") for i, name in estimates}
-            if len({len(array) for array in arrays.values()}) != 1:
-                raise ValueError("its arrays differ in length")
-            return cls(manifest, arrays, truth, None if manifest["sampled_truth"] else Design(**manifest["design"]))
-        except InputError:
-            raise
-        except storage.DAMAGED as error:
-            raise InputError(f"Cannot read {path} as a jaxplat study: {error}.") from error
+        """Read a saved study. Nothing in the file is executed.
 
-    def _rows(self, name: str | None) -> Rows:
-        result = self[name]
-        if isinstance(result, np.ndarray):
-            return Rows.of_terms(range(result[0].size) if result.ndim > 1 else None)
-        return result.rows
+        Args:
+            path: A file that `save` wrote.
+
+        Returns:
+            The study.
+        """
+        return storage.load(path, storage.STUDY, cls.from_saved)
+
+    def as_saved(self) -> tuple[dict[str, Any], Arrays]:
+        truth = {f"truth/{self.names.index(name)}": value for name, value in self._truth.items()}
+        return self._manifest, self._arrays | truth
+
+    @classmethod
+    def from_saved(cls, manifest: dict[str, Any], arrays: Arrays) -> Study:
+        kinds = {name: Result.kinds[description["type"]] for name, description in manifest["results"].items()}
+        truth = {name: arrays.pop(f"truth/{i}") for i, (name, kind) in enumerate(kinds.items()) if kind.has_truth}
+        if len({len(array) for array in arrays.values()}) != 1:
+            raise ValueError("its arrays differ in length")
+        return cls(manifest, arrays, truth, None if manifest["sampled_truth"] else Design(**manifest["design"]))
+
+    def _flag_counts(self) -> list[tuple[str, Flag, int]]:
+        return [
+            (name, flag, count)
+            for name, result in self._results.items()
+            for flag in Flag(int(np.bitwise_or.reduce(np.asarray(result.flags), axis=None)))
+            if (count := int(has_unexplained(result.flags, flag).any(axis=1).sum()))
+        ]
 
     def _display(self) -> tuple[str, pd.DataFrame]:
-        rows = [(name, d["type"], len(self._rows(name))) for name, d in self._manifest["results"].items()]
+        rows = [(name, result.stored_as, len(result.rows)) for name, result in self._results.items()]
         heading = f"Study of {len(self):,} trials of {self.participants:,.0f} participants (seed {self.seed})"
         return f"{heading}; see .summary(name)", pd.DataFrame(rows, columns=["name", "type", "rows"])

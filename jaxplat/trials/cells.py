@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base import backend
 from ..base.arrays import Array, namespace
 from ..base.errors import InputError, shown, unknown
 from ..base.labels import Label, as_list
@@ -16,7 +17,7 @@ from ..measures.measure import Schema
 
 @dataclasses.dataclass(frozen=True)
 class Cells:
-    """The windows and strata of a trial. Cell `w * len(strata) + z` is window w, stratum z."""
+    """The windows and strata of a trial. Only this class knows how a cell's code is made from the two."""
 
     windows: tuple[Label, ...]
     window_name: str
@@ -31,6 +32,19 @@ class Cells:
     @property
     def window_of_cell(self) -> np.ndarray:
         return np.arange(self.size) // len(self.strata)
+
+    @property
+    def stratum_of_cell(self) -> np.ndarray:
+        return np.arange(self.size) % len(self.strata)
+
+    def code(self, window: Array, stratum: Array) -> Array:
+        """The cell of each window and stratum."""
+        return (window * np.int32(len(self.strata)) + stratum).astype(np.int32)
+
+    @property
+    def merged_window(self) -> np.ndarray:
+        """For each window, the code of what it counts as for adjustment."""
+        return self.variable("window")[0][self.stratum_of_cell == 0]
 
     def variable(self, name: Any, *, merged: bool = True) -> tuple[np.ndarray, tuple[Label, ...]]:
         """A covariate or the window: its code in each cell, and its levels."""
@@ -49,7 +63,7 @@ class Cells:
         for name in dict.fromkeys(["window", self.window_name, *dict(self.covariates)]):
             codes, levels = self.variable(name, merged=False)
             values, schema = label_column(name, codes, levels, schema)
-            columns[name] = namespace(cell).asarray(values)[cell]
+            columns[name] = backend.take(values, cell)
         return columns, schema
 
 
@@ -79,6 +93,10 @@ class Grouping:
     @property
     def level_of_cell(self) -> np.ndarray:
         return self.level_of_block[self.block_of_cell]
+
+    def blocks_of_arms(self, arms: int) -> np.ndarray:
+        """For each arm and cell, flat, the block, also flat by arm."""
+        return (np.arange(arms)[:, None] * self.blocks + self.block_of_cell).ravel().astype(np.int32)
 
     def describe(self, block: int) -> str:
         """Such as "sex 'F', epoch 2"; empty without adjustment."""

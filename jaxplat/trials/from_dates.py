@@ -32,8 +32,11 @@ def follow_up_between(frame: pd.DataFrame, start: str, end: str, order: str | No
 
 def windows_between(
     frame: pd.DataFrame, arm: str, entry: str, site: str | None, dates: Any, order: str | None
-) -> tuple[pd.Categorical, dict[Label, list[str]]]:
-    """Each row's window, and each arm's windows. A window ends whenever an arm opens or closes at its site."""
+) -> tuple[pd.Categorical, dict[Label, list[str]], np.ndarray]:
+    """Each row's window, each arm's windows, and each row's date as a number.
+
+    A window ends whenever an arm opens or closes at its site.
+    """
     require_columns(frame, [arm, entry] + [site] * (site is not None))  # type: ignore[list-item]
     periods = _periods(dates, site)
     entered, opens, closes = (as_days(column, order) for column in (frame[entry], periods.opens, periods.closes))
@@ -66,7 +69,7 @@ def windows_between(
             labels.append(f"{label} ({len(labels) + 1})" if label in labels else label)
             for period in here[(starts[here] <= begins) & (begins < stops[here])]:
                 open_in[period_arms[period]].append(labels[-1])
-    return pd.Categorical.from_codes(codes, labels), open_in
+    return pd.Categorical.from_codes(codes, labels), open_in, day
 
 
 def _periods(dates: Any, site: str | None) -> pd.DataFrame:

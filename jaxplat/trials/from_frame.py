@@ -1,4 +1,4 @@
-"""From a DataFrame to a checked `Trial`. No row is dropped in silence."""
+"""From a DataFrame to the checked fields of a `Trial`. No row is dropped in silence."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from ..base.labels import Label, as_list, encode, folded, position, renumbered
 from ..measures.measure import Measure, Schema, raw_columns
 from .cells import Cells
 from .event_codes import censor_codes, event_codes, inversion_note
-from .trial import Protocol, Trial
+from .outcomes import BINARY, TIME_TO_EVENT
+from .protocol import Protocol
 
 _RESERVED = ("time", "event", "arm", "active", "window", "versus", "term", "estimate", "std_error", "lower", "upper")
 _Coded = tuple[np.ndarray, tuple[Label, ...]]
@@ -46,19 +47,21 @@ class Roles:
         return [name for name in (self.time, self.event, self.censor, self.counts, self.cluster) if name is not None]
 
 
-def checked_trial(
+def checked_fields(
     frame: pd.DataFrame,
     roles: Roles,
     controls: list[Label],
     coding: tuple[Any, Any, Any],
     stated: Mapping[Any, Any] | None,
     missing: str,
-) -> Trial:
+    entry: np.ndarray | None,
+) -> dict[str, Any]:
+    """The fields of the `Trial` that a table holds."""
     one_of("missing option", missing, ("error", "drop"))
     require_columns(frame, [roles.arm, *roles.labels, *roles.others, *roles.keep])
     _check_roles(roles, coding)
     limits.check(len(frame), limits.ROWS, "rows", "Give one row per group, with counts=.")
-    frame, coded, notes = _complete_rows(frame, roles, missing)
+    frame, complete, coded, notes = _complete_rows(frame, roles, missing)
     notes += [note for name in roles.labels for note in _lookalike_notes(name, coded[name][1])]
 
     time = np.zeros(len(frame)) if roles.time is None else _times(frame[roles.time])
@@ -85,12 +88,23 @@ def checked_trial(
     kept, schema = _kept(frame, [name for name in roles.keep if name not in (*roles.covariates, roles.window)])
     codes = ("event", tuple(range(max(2, len(causes) + 1))))
     schema = dataclasses.replace(schema, values=(*schema.values, codes), causes=causes)
-    protocol = Protocol(arms, tuple(controls), cells, schedule, stated is not None, roles.time is None, schema=schema)
+    outcome = BINARY if roles.time is None else TIME_TO_EVENT
     clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
     for note in notes:
         warn(note)
-    cell = window * np.int32(len(strata)) + stratum
-    return Trial(time, event, arm, cell, protocol, counts, kept, clusters, placebo, remarks=tuple(notes))
+    return {
+        "time": time,
+        "event": event,
+        "arm": arm,
+        "cell": cells.code(window, stratum),
+        "protocol": Protocol(arms, tuple(controls), cells, schedule, stated is not None, outcome, schema=schema),
+        "counts": counts,
+        "kept": kept,
+        "clusters": clusters,
+        "placebo": placebo,
+        "entry": None if entry is None else entry[complete],
+        "remarks": tuple(notes),
+    }
 
 
 def _check_roles(roles: Roles, coding: tuple[Any, Any, Any]) -> None:
@@ -109,7 +123,7 @@ def _check_roles(roles: Roles, coding: tuple[Any, Any, Any]) -> None:
 
 def _complete_rows(
     frame: pd.DataFrame, roles: Roles, missing: str
-) -> tuple[pd.DataFrame, dict[str, _Coded], list[str]]:
+) -> tuple[pd.DataFrame, Any, dict[str, _Coded], list[str]]:
     coded = {name: encode(frame[name]) for name in roles.labels}
     gaps = {name: np.asarray(pd.isna(frame[name].array)) for name in roles.others}
     for name, (codes, labels) in coded.items():
@@ -117,7 +131,7 @@ def _complete_rows(
         gaps[name] = blank[codes] if blank[:-1].any() else codes < 0
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     if not gaps:
-        return frame, coded, []
+        return frame, slice(None), coded, []
     where = "; ".join(f"{shown(name)} in {rows_named(frame[name], gap)}" for name, gap in gaps.items())
     incomplete = np.logical_or.reduce(list(gaps.values()))
     if incomplete.all():
@@ -128,7 +142,7 @@ def _complete_rows(
         )
     note = f"Dropped {incomplete.sum():,} of {len(frame):,} rows with missing values: {where}."
     frame = frame.loc[~incomplete, list(dict.fromkeys([*roles.labels, *roles.others, *roles.keep]))]
-    return frame, {name: encode(frame[name]) for name in roles.labels}, [note]
+    return frame, ~incomplete, {name: encode(frame[name]) for name in roles.labels}, [note]
 
 
 def _lookalike_notes(name: str, labels: tuple[Label, ...]) -> list[str]:

@@ -9,39 +9,34 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..base import plotting
 from ..base.arrays import Array, is_traced, namespace, pytree
 from ..base.columns import frequencies
 from ..base.display import Displayed
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_list, position
-from ..estimates.estimate import require_concrete
-from ..measures.measure import Measure, Schema
-from .cells import Cells, label_column
+from ..estimates.result import require_concrete
+from ..measures.measure import Measure
+from .capacity import Capacity
+from .cells import label_column
+from .from_dates import follow_up_between, windows_between
+from .from_frame import Roles, checked_fields
+from .protocol import Protocol
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
-    from ..engine.compress import Sizing
 
-
-@dataclasses.dataclass(frozen=True)
-class Protocol:
-    """Everything about a trial but its rows."""
-
-    arms: tuple[Label, ...]  # the active ones; arm code 0 is the control and code a + 1 is arms[a]
-    controls: tuple[Label, ...]
-    cells: Cells
-    schedule: tuple[tuple[bool, ...], ...]  # arm by window
-    stated: bool  # whether the schedule was given, rather than read from the rows
-    binary: bool = False
-    population: bool = False  # whether the counts are a design's expected ones
-    schema: Schema = Schema(values=(("event", (0, 1)),))  # of the event and the kept columns
-
-
-@pytree("protocol", host_only=("remarks", "sizing"))
+@pytree("protocol", "capacity", "atoms_foreseen", host_only=("remarks",))
 class Trial(Displayed):
-    """A randomized trial whose active arms share a control. Make one with `from_frame` or `read_trial`."""
+    """A randomized trial whose active arms share a control. Make one with `from_frame` or `read_trial`.
+
+    >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 980, 80, 920]})
+    >>> trial = Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")
+    >>> trial.arms, trial.participants
+    (('v',), 2000)
+    """
 
     time: Float[Array, " row"]
     event: Int[Array, " row"]
@@ -52,9 +47,10 @@ class Trial(Displayed):
     kept: dict[str, Array] = dataclasses.field(default_factory=dict)
     clusters: Int[Array, " row"] | None = None
     placebo: Int[Array, " row"] | None = None  # which control label, where several are pooled
-    entry: Float[Array, " row"] | None = None  # calendar time of enrollment, in a sampled trial
+    entry: Float[Array, " row"] | None = None  # the date of enrollment: on a design's calendar, or in days
     remarks: tuple[str, ...] = ()
-    sizing: Sizing | None = None
+    capacity: Capacity | None = None  # for a simulated trial
+    atoms_foreseen: int = 0  # per arm and cell: room to leave, so that a design's populations share compiled code
 
     @classmethod
     def from_frame(
@@ -107,11 +103,12 @@ class Trial(Displayed):
             entry: In place of `window`, the column of enrollment dates. Windows then follow from `open`.
             site: With `entry`, a column of sites, each of which gets its own windows.
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
-        """
-        from .from_dates import follow_up_between, windows_between
-        from .from_frame import Roles, checked_trial
 
+        Returns:
+            The trial. Anything doubtful in the table is warned of, and kept in its `.notes`.
+        """
         derived: dict[str, Any] = {}
+        entered = None
         if start is not None or end is not None:
             if start is None or end is None or time is not None:
                 raise InputError("Give follow-up either as time=, or as both start= and end=.")
@@ -121,7 +118,7 @@ class Trial(Displayed):
             if window is not None:
                 raise InputError("Give either window=, or entry= to derive the windows from dates, and not both.")
             window = entry
-            derived[window], open = windows_between(frame, arm, entry, site, open, date_order)
+            derived[window], open, entered = windows_between(frame, arm, entry, site, open, date_order)
         elif site is not None:
             raise InputError("site= goes with entry=. To adjust for the site, list it in covariates=.")
         if derived:
@@ -130,7 +127,8 @@ class Trial(Displayed):
                 frame[name] = column
 
         roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster)
-        return checked_trial(frame, roles, as_list(control), (event_value, censored_value, competing), open, missing)
+        coding = (event_value, censored_value, competing)
+        return cls(**checked_fields(frame, roles, as_list(control), coding, open, missing, entered))
 
     @property
     def arms(self) -> tuple[Label, ...]:
@@ -177,24 +175,32 @@ class Trial(Displayed):
         return self.time.shape[-1] if self.counts is None else round(float(self.counts.sum()))
 
     def measure(self) -> Measure:
-        """The whole trial as a `Measure`: time, event, arm, active, the window, covariates and kept columns."""
+        """The whole trial as a `Measure`, for `estimate`.
+
+        Returns:
+            A measure with the columns time, event, arm, active, the window, the covariates and any kept columns.
+        """
         protocol = self.protocol
         columns, schema = protocol.cells.columns(self.cell, protocol.schema)
         arm, schema = label_column("arm", self._assigned(), (*protocol.controls, *protocol.arms), schema)
         columns |= {"time": self.time, "event": self.event, "arm": arm, "active": self.arm > 0, **self.kept}
-        if self.entry is not None:
+        if protocol.designed and self.entry is not None:
             columns["entry"] = self.entry
         return Measure(columns, self.mass, schema, clusters=self.clusters)
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows, with events coded 0/1 (competing ones from 2) and labels as categoricals."""
+        """The rows.
+
+        Returns:
+            A DataFrame, with events coded 0/1 (competing ones from 2) and labels as categoricals.
+        """
         require_concrete(self, "to_frame()")
         cells, cell = self.protocol.cells, np.asarray(self.cell)
 
         def labelled(codes: Array, levels: Sequence[Label]) -> pd.Categorical:
             return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels))
 
-        columns: dict[str, Any] = {} if self.protocol.binary else {"time": np.asarray(self.time)}
+        columns: dict[str, Any] = {"time": np.asarray(self.time)} if self.protocol.outcome.has_times else {}
         columns["event"] = np.asarray(self.event, np.int64)
         columns["arm"] = labelled(self._assigned(), (*self.protocol.controls, *self.arms))
         for name in ("window", *self.covariates):
@@ -202,11 +208,19 @@ class Trial(Displayed):
             columns[name] = labelled(codes[cell], levels)
         labels = dict(self.protocol.schema.labels)
         columns |= {n: labelled(v, labels[n]) if n in labels else np.asarray(v) for n, v in self.kept.items()}
-        extras = {"entry": self.entry, "count": self.counts, "cluster": self.clusters}
+        extras = {
+            "entry": self.entry if self.protocol.designed else None,
+            "count": self.counts,
+            "cluster": self.clusters,
+        }
         return pd.DataFrame({**columns, **{n: np.asarray(v) for n, v in extras.items() if v is not None}})
 
     def enrollment(self) -> pd.DataFrame:
-        """Participants by arm (the control first) and window."""
+        """Who was enrolled when.
+
+        Returns:
+            A DataFrame of participants, with a row for each arm (the control first) and a column for each window.
+        """
         require_concrete(self, "enrollment()")
         cells, shape = self.protocol.cells, (len(self.arms) + 1, len(self.windows))
         where = np.asarray(self.arm) * shape[1] + cells.window_of_cell[self.cell]
@@ -215,7 +229,14 @@ class Trial(Displayed):
         return pd.DataFrame(sizes, arms, windows)
 
     def with_counts(self, counts: Float[Array, " row"]) -> Trial:
-        """The same rows with other frequencies, which may be traced: a resample, or another table of counts."""
+        """The same rows with other frequencies: a resample, or another table of counts.
+
+        Args:
+            counts: One count per row. They may be traced.
+
+        Returns:
+            A new trial.
+        """
         counts = counts if is_traced(counts) else frequencies(pd.Series(np.ravel(counts), name="counts"))
         if counts.shape != self.time.shape:
             raise InputError(f"counts needs one value per row, shape {self.time.shape}, but has {counts.shape}.")
@@ -226,6 +247,12 @@ class Trial(Displayed):
 
         Only `adjust` and `by` see the joined windows. An arm's controls remain those of its own
         original windows, so merging never brings in a control that was not concurrent.
+
+        Args:
+            groups: Lists of windows, or one dict that names each list.
+
+        Returns:
+            A new trial.
         """
         cells = self.protocol.cells
         merged, seen = list(cells.merged or cells.windows), set[int]()
@@ -241,10 +268,15 @@ class Trial(Displayed):
         return dataclasses.replace(self, protocol=protocol)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The platform's timeline: arms by windows, with sizes."""
-        from ..report.trial_plots import timeline
+        """The platform's timeline: arms by windows, with sizes.
 
-        return timeline(self, ax)
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        return plotting.draw("timeline", self, ax)
 
     def _assigned(self) -> Array:
         """Codes into the control labels followed by the active arms."""

@@ -140,7 +140,7 @@ def test_the_cache_is_kept_and_reused(saved, tmp_path):
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     first, second = (subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in "12")
     assert first.stdout == second.stdout
-    assert ["cache hit for 'jit_differentiate_arms'" in x.stderr for x in (first, second)] == [False, True]
+    assert ["cache hit for 'jit_jaxplat_differentiate_arms'" in x.stderr for x in (first, second)] == [False, True]
 
 
 def test_the_demo(run, tmp_path):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxplat as jp
-from jaxplat.inference.noninferiority import likelihood_ratio, projected_gradient
+from jaxplat.base import compilation
+from jaxplat.inference.noninferiority import projected_gradient
 from tests import exact_likelihood_ratio as exact
 from tests.trials_for_tests import as_trial, quietly
 
@@ -109,12 +110,12 @@ def test_the_intersection_test_under_jit_and_vmap():
 
 def test_a_solve_that_does_not_converge_is_no_result(monkeypatch):
     monkeypatch.setattr(projected_gradient, "MOST_STEPS", 0)
-    likelihood_ratio._solve.clear_cache()
+    compilation.forget()
     try:
         with pytest.warns(jp.AnalysisWarning, match="did not converge"):
             test = jp.noninferiority(RR.sel(arm=["A", "B"]), "A", 0.4, method="likelihood-ratio")
     finally:
-        likelihood_ratio._solve.clear_cache()
+        compilation.forget()
     assert (np.isnan(test.statistic[0]), test.reject[0], test.converged[0]) == (True, False, False)
 
 

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import jaxplat as jp
-from jaxplat.simulation import runner
+from jaxplat.base import compilation
+from jaxplat.simulation.checkpoint import Checkpoint
+from jaxplat.simulation.runner import Runner
 from tests.designs_for_tests import small
 
 pytestmark = pytest.mark.xdist_group("scale")
@@ -44,9 +46,10 @@ def in_another_process(code, **environment):
 
 def test_four_devices(study, tmp_path):
     code = f"""
-from jaxplat.simulation.runner import runner_for
+used, run = set(), Runner.run
+Runner.run = lambda self, chunk, device: (used.add(device), run(self, chunk, device))[1]
 simulate().save({str(tmp_path / "four")!r})
-assert len({{device for *_, device in runner_for(small(), analysis, None)._compiled}}) == 4
+assert len(used) == 4
 """
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=4"
     assert in_another_process(code, XLA_FLAGS=flags).wait(300) == 0
@@ -69,7 +72,6 @@ jp.simulate(small(), eigenvalues, 2000, batch_size=32)
 
 def test_a_run_killed_and_resumed(study, tmp_path):
     slowed = f"""
-from jaxplat.simulation.storage import Checkpoint
 add = Checkpoint.add
 Checkpoint.add = lambda *args: (add(*args), time.sleep(60))
 simulate(checkpoint={str(tmp_path)!r})
@@ -93,7 +95,7 @@ def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options, silence_logs=50) as cluster, distributed.Client(cluster) as client:
         assert_same(simulate(client=client), study)
-        victim, add, killed = cluster.workers[0].process.process, jp.simulation.storage.Checkpoint.add, []
+        victim, add, killed = cluster.workers[0].process.process, Checkpoint.add, []
 
         def kill_after_the_first(*args):
             add(*args)
@@ -101,7 +103,7 @@ def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, monkeypatch):
                 killed.append(len(list(tmp_path.glob("*.npz"))))
                 os.kill(victim.pid, signal.SIGKILL)
 
-        monkeypatch.setattr(jp.simulation.storage.Checkpoint, "add", kill_after_the_first)
+        monkeypatch.setattr(Checkpoint, "add", kill_after_the_first)
         long = simulate(20 * COUNT, client=client, checkpoint=tmp_path, threads=8)
         assert killed == [1]
         assert not victim.is_alive()
@@ -142,11 +144,11 @@ def test_a_checkpoint_tells_apart_yes_or_no_results_that_seldom_differ(tmp_path,
     np.testing.assert_array_equal(simulate(function=below(late - 2e-9), checkpoint=tmp_path)["result"], first["result"])
 
     # The same program, traced afresh, recomputes only a few.
-    runner._runners.clear()
-    recomputed, run = [], runner.Runner.run
-    monkeypatch.setattr(runner.Runner, "run", lambda *args: (recomputed.extend(args[2]), run(*args))[1])
+    compilation.forget()
+    recomputed, run = set(), Runner.run
+    monkeypatch.setattr(Runner, "run", lambda *args: (recomputed.update(*(p.replicates for p in args[1])), run(*args))[1])
     simulate(function=below(late - 1e-9), checkpoint=tmp_path)
-    assert recomputed == list(range(32))
+    assert recomputed == set(range(32))
 
 
 def test_a_file_that_is_no_study_is_refused(study, tmp_path):

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.simulation import runner
+from jaxplat.engine.layout import recent_layouts
+from jaxplat.simulation import sharing
 from tests.designs_for_tests import analysis, binary, small
 from tests.trials_for_tests import as_trial, quietly
 
@@ -68,11 +67,37 @@ def test_batches_and_threads_do_not_matter(study):
     assert_same_replicates(study, jp.simulate(small(), analysis, 23, seed=1, batch_size=3, threads=3))
 
 
-def test_a_replicate_that_overflows_its_blocks_is_done_again(study, monkeypatch):
-    monkeypatch.setattr(runner, "FIRST_SLACK", 0.0)
-    tight = jp.simulate(small(), analysis, 16, seed=1, batch_size=8)
-    assert len(runner.runner_for(small(), analysis, None)._batched) > 1
-    assert_same_replicates(study, tight)
+@pytest.fixture
+def attempts(monkeypatch):
+    """Leave simulated trials no spare room, and list the attempts that they then take."""
+    made, program = [], sharing.Job.program
+    monkeypatch.setattr(sharing, "FIRST_SLACK", 0.0)
+    monkeypatch.setattr(sharing.Job, "program", lambda *args: (made.extend(args[3:]), program(*args))[1])
+    recent_layouts.clear()
+    yield made
+    recent_layouts.clear()
+
+
+def test_a_replicate_that_overflows_its_blocks_is_done_again(study, attempts):
+    assert_same_replicates(study, jp.simulate(small(), analysis, 16, seed=1, batch_size=8))
+    assert attempts
+
+
+def test_room_is_known_inside_a_scan_and_an_overflow_there_is_not_lost(study, attempts):
+    slots = []
+
+    def inside_a_scan(trial):
+        def step(total, _):
+            rr = jax.jit(lambda trial: jp.relative_risk(trial, [3, 6]))(trial)
+            slots.append(rr.source.layout.starts[-1])
+            return total + rr.value / 2, None
+
+        return jax.lax.scan(step, jnp.zeros(4), length=2)[0] < 0.5  # Neither a flag nor a NaN survives this.
+
+    found = jp.simulate(small(), inside_a_scan, 16, seed=1, batch_size=8)["result"]
+    np.testing.assert_array_equal(found, study["rr"].value[:16] < 0.5)
+    assert attempts
+    assert slots[0] < small().participants
 
 
 def test_failed_replicates_are_counted_and_do_not_reject():
@@ -137,19 +162,3 @@ def test_the_other_tools_run_in_a_simulation():
 def test_an_analysis_that_cannot_be_traced_is_told_what_to_change(bad, message):
     with pytest.raises(jp.InputError, match=message):
         jp.simulate(binary({"A": 1.0}), bad, 2)
-
-
-def test_the_batch_lowers_for_cuda_without_a_host_callback():
-    def lowered(function):
-        with jax.enable_x64():
-            batch = runner.runner_for(small(), function, None).batched(1.0)
-            return jax.export.export(batch, platforms=["cuda"])(
-                np.int64(1), np.arange(64, dtype=np.uint32).reshape(2, 32), 2
-            )
-
-    exported = lowered(analysis)
-    assert exported.platforms == ("cuda",)
-    # A callback can only be one of these operations, whatever it is called.
-    assert not re.findall(r"stablehlo\.(?:custom_call|send|recv|infeed|outfeed)\b.*", exported.mlir_module())
-    with pytest.raises((ValueError, NotImplementedError), match=r"callback|lowering platform"):
-        lowered(lambda trial: jax.pure_callback(np.sum, jnp.zeros(()), trial.time, vmap_method="sequential"))

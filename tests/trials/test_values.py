@@ -6,7 +6,7 @@ import pytest
 
 import jaxplat as jp
 from jaxplat.base import limits
-from tests.trials_for_tests import SCHEDULE, as_trial, assert_same, platform
+from tests.trials_for_tests import SCHEDULE, as_trial, assert_same, platform, quietly
 
 
 def assert_reads_as(frame, changed, **options):
@@ -48,7 +48,8 @@ def test_a_censoring_flag_given_as_the_event_warns(frame, name):
 def test_time_zero_and_ties_at_the_last_time():
     rows = {"time": [0, 0, 3, 3, 0, 0, 0, 3, 3], "event": [1, 0, 1, 0, 1, 1, 0, 0, 1], "arm": list("aaaaccccc")}
     trial = jp.Trial.from_frame(pd.DataFrame(rows), time="time", event="event", arm="arm", control="c")
-    np.testing.assert_allclose(jp.adjusted_risk(trial, [0, 3]).value, [1 / 4, 2 / 5, 5 / 8, 7 / 10])
+    with quietly():
+        np.testing.assert_allclose(jp.adjusted_risk(trial, [0, 3]).value, [1 / 4, 2 / 5, 5 / 8, 7 / 10])
     assert jp.relative_risk(trial, 0).value[0] == pytest.approx(5 / 8)
 
 

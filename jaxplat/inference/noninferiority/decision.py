@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
 from ...base import limits
-from ...base.arrays import (
-    Array,
-    chi_squared_tail,
-    float64,
-    is_traced,
-    namespace,
-    normal_quantile,
-    normal_tail,
-    static_numbers,
-)
-from ...base.errors import InputError, between, listing, one_of, shown, warn
+from ...base.arrays import Array, float64, is_traced, namespace, static_numbers
+from ...base.errors import InputError, between, listing, one_of, shown
 from ...base.labels import Label, Rows, position
 from ...estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
 from ...estimates.estimate import Estimate
 from ...estimates.flags import Flag, Note, flags_where, general_notes, inherit, inherit_notes
 from ...estimates.intervals import INTERVALS, NEEDS_COUNTS
+from ...estimates.normal import chi_squared_tail, normal_quantile, normal_tail
+from ...estimates.result import with_notes
 from ..contrast_check import DEFAULT_GRID, checked
 from ..marginal import Marginal, rival_tests, threshold_test
 from .likelihood_ratio import Null, likelihood_ratio, smallest_margins
@@ -65,6 +57,9 @@ def noninferiority(
             "linear" is the paper's test. An estimate with linear intervals gets a linear threshold test.
         interval: "mover" tests with few-event limits. By default only an arm with no events gets them.
 
+    Returns:
+        A `NoninferiorityTest`, with a row for each time, level and margin.
+
     >>> rr = Estimate.from_moments([0.3, 0.4], np.diag([0.0009, 0.0016]), arms=["A", "B"])
     >>> noninferiority(rr, "A", margin=0.1).statistic.round(6)
     array([4.])
@@ -79,7 +74,7 @@ def noninferiority(
     theta, margins = _ranking_contrast(contrast, margin)
     limits.check(len(groups) * len(margins), limits.ESTIMATES, "tests (times by levels by margins)")
     threshold = _checked_threshold(threshold, estimate, len(arms), method)
-    if interval == "mover" and (estimate.kind != "relative-risk" or method != "intersection"):
+    if interval == "mover" and (estimate.ratio_counts is None or method != "intersection"):
         raise InputError(f"{NEEDS_COUNTS} It applies to the intersection test.")
 
     critical, mover, sign = normal_quantile(1 - alpha), interval == "mover", 1 if better == "lower" else -1
@@ -111,7 +106,7 @@ def noninferiority(
     else:
         null = Null(theta, chosen, threshold, better)
         # The null holds no negative values, so a negative difference would seem far from it.
-        value = estimate.value if _is_ratio(estimate) else xp.where(estimate.value < 0, xp.nan, estimate.value)
+        value = estimate.value if estimate.quantity.is_ratio else xp.where(estimate.value < 0, xp.nan, estimate.value)
         moments = value[table], estimate.covariance[table[:, :, None], table[:, None]]
         solved = likelihood_ratio(null, *moments, np.tile(margins, (len(table), 1)))
         statistic, binding, converged = solved.statistic, solved.piece, solved.converged
@@ -129,46 +124,40 @@ def noninferiority(
     raised = flags_where({**conditions, Flag.UNDEFINED: xp.isnan(statistic)}).ravel()
     covariance = marginal.slopes @ xp.nan_to_num(estimate.covariance) @ marginal.slopes.swapaxes(1, 2)
     result = NoninferiorityTest(
-        statistic.ravel(),
-        p_value.ravel(),
-        (p_value < alpha).ravel(),
-        xp.where(xp.isnan(statistic), xp.nan, smallest[:, None]).ravel(),
-        converged.ravel(),
-        inherit(estimate.flags, depends) | raised,
-        binding.ravel().astype(np.int32),
-        marginal.z.reshape(len(rows), -1),
-        marginal.estimate,
-        marginal.std_error,
-        marginal.limit,
-        covariance / (marginal.std_error[:, :, None] * marginal.std_error[:, None]),
-        rows,
-        arms[chosen],
-        tuple(arm for arm in arms if arm != arms[chosen]),
-        threshold,
-        alpha,
-        method,
-        theta.name,
-        better,
+        statistic=statistic.ravel(),
+        p_value=p_value.ravel(),
+        reject=(p_value < alpha).ravel(),
+        smallest_margin=xp.where(xp.isnan(statistic), xp.nan, smallest[:, None]).ravel(),
+        converged=converged.ravel(),
+        flags=inherit(estimate.flags, depends) | raised,
+        binding_index=binding.ravel().astype(np.int32),
+        marginal_z=marginal.z.reshape(len(rows), -1),
+        marginal_estimate=marginal.estimate,
+        marginal_std_error=marginal.std_error,
+        marginal_limit=marginal.limit,
+        marginal_correlation=covariance / (marginal.std_error[:, :, None] * marginal.std_error[:, None]),
+        rows=rows,
+        candidate=arms[chosen],
+        rivals=tuple(arm for arm in arms if arm != arms[chosen]),
+        threshold=threshold,
+        alpha=alpha,
+        method=method,
+        contrast=theta.name,
+        better=better,
+        tested=estimate,
     )
-    if is_traced(result):
-        return result
-    notes = [*_untested_notes(result, estimate, depends, raised)]
-    notes += general_notes(raised, rows, Flag.FEW_EVENTS | Flag.SINGULAR | Flag.NOT_CONVERGED)
-    for note in notes:
-        warn(note.text)
-    return dataclasses.replace(
-        result, tested=estimate, remarks=(*inherit_notes(estimate.all_remarks(), depends), *notes)
-    )
+
+    def fresh() -> list[Note]:
+        general = general_notes(raised, rows, Flag.FEW_EVENTS | Flag.SINGULAR | Flag.NOT_CONVERGED)
+        return [*_untested_notes(result, estimate, depends, raised), *general]
+
+    return with_notes(result, lambda: inherit_notes(estimate.lasting_remarks(), depends), fresh)
 
 
 def threshold_is_on_log_scale(estimate: Estimate, threshold: float, scale: str | None) -> bool:
     """Never for a difference: there the log of an estimate near 0 would make noise look like strong evidence."""
-    asked = _is_ratio(estimate) if scale is None else scale == "log"
+    asked = estimate.quantity.is_ratio if scale is None else scale == "log"
     return asked and threshold > 0 and estimate.null != 0
-
-
-def _is_ratio(estimate: Estimate) -> bool:
-    return estimate.scale == "log" or estimate.presumed_ratio
 
 
 def arms_by_group(estimate: Estimate) -> tuple[Rows, list[Label], np.ndarray]:
@@ -176,7 +165,7 @@ def arms_by_group(estimate: Estimate) -> tuple[Rows, list[Label], np.ndarray]:
     if not isinstance(estimate, Estimate):
         raise InputError(f"Expected an Estimate, such as relative_risk returns, not {type(estimate).__name__}.")
     estimate.require_single()
-    if estimate.kind == "efficacy":
+    if estimate.quantity.mirrored:
         raise InputError("Give the relative risks, not their efficacy: margins and thresholds are relative risks.")
     groups, members = estimate.rows.by_arm()
     arms = estimate.rows.levels("arm")

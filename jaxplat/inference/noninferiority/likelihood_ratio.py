@@ -15,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.arrays import Array, chi_squared_tail, to_host
-from ...base.compilation import Keyed, keyed
+from ...base.arrays import Array, to_host
+from ...base.compilation import compiled
+from ...base.staging import Staged
 from ...estimates.contrasts import Contrast
+from ...estimates.normal import chi_squared_tail
 from .projected_gradient import Piece, inverse_on, minimize
 
 if TYPE_CHECKING:
@@ -54,9 +56,9 @@ def likelihood_ratio(
     margins: Float[Array, "group margin"],
 ) -> Solved:
     straight = null.contrast.name if null.contrast.built_in else None
-    with keyed(null.contrast.function, "The contrast") as theta:
-        lower = null.better == "lower"
-        return to_host(_solve(theta, straight, null.candidate, lower, null.threshold, value, covariance, margins))
+    threshold = None if null.threshold is None else np.full((1, 1), null.threshold)
+    options = {"straight": straight, "candidate": null.candidate, "lower": null.better == "lower"}
+    return to_host(_solve(null.contrast.staged, threshold, value, covariance, margins, **options))
 
 
 def smallest_margins(null: Null, value: Array, covariance: Array, margins: np.ndarray, alpha: float) -> np.ndarray:
@@ -80,24 +82,25 @@ def smallest_margins(null: Null, value: Array, covariance: Array, margins: np.nd
     return np.where(reached, floor + np.where(low > 0, high, 0.0), np.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@compiled
 def _solve(
-    theta: Keyed,
-    straight: str | None,
-    candidate: int,
-    lower: bool,
-    threshold: Array | None,
+    theta: Staged,
+    threshold: Float[Array, "1 1"] | None,
     value: Array,
     covariance: Array,
     margins: Array,
+    *,
+    straight: str | None,
+    candidate: int,
+    lower: bool,
 ) -> Solved:
     value, covariance = jax.lax.stop_gradient((value, covariance))
     arms = value.shape[1]
     versus = np.delete(np.arange(arms), candidate)
     if threshold is not None:
         versus = np.append(candidate, versus)
-    boundary = _STRAIGHT[straight] if straight else functools.partial(_curved_boundary, theta.function)
-    bound = jnp.zeros(()) if threshold is None else threshold
+    boundary = _STRAIGHT[straight] if straight else functools.partial(_curved_boundary, theta)
+    bound = jnp.zeros(()) if threshold is None else threshold[0, 0]
 
     def one_group(value: Array, covariance: Array, margins: Array) -> Solved:
         # In units of standard errors, so that their sizes do not affect the search.

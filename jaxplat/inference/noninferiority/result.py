@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ...base.arrays import Array, normal_quantile, normal_tail, pytree
-from ...base.display import Displayed
+from ...base import plotting
+from ...base.arrays import Array, namespace, pytree, to_host
 from ...base.errors import shown
 from ...base.labels import Label, Rows
-from ...estimates.estimate import Estimate, note_texts, require_concrete
+from ...estimates import summaries
+from ...estimates.estimate import Estimate
 from ...estimates.flags import Note
-from ..hypothesis import figures_frame
+from ...estimates.normal import all_below, normal_quantile, normal_tail
+from ...estimates.result import require_concrete
+from ..hypothesis import Test
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
+_ROUGH_REACH = 0.35  # the critical value times the candidate's relative standard error
+_MARGINAL = ("marginal_z", "marginal_estimate", "marginal_std_error", "marginal_limit")
+
 
 @pytree(
     "rows", "candidate", "rivals", "threshold", "alpha", "method", "contrast", "better", host_only=("remarks", "tested")
 )
-class NoninferiorityTest(Displayed):
-    """One test per time, `by` level and margin. A `comparison` is the threshold, if any, or a rival arm."""
+class NoninferiorityTest(Test):
+    """One test per time, `by` level and margin. A `comparison` is the threshold, if any, or a rival arm.
+
+    Attributes:
+        statistic: The smallest marginal z, or the likelihood-ratio statistic. NaN where there could be no test.
+        p_value: One-sided.
+        reject: Whether noninferiority is declared.
+        smallest_margin: The margin above which it would be; infinite where the threshold test fails.
+    """
 
     statistic: Float[Array, " row"]
     p_value: Float[Array, " row"]
@@ -49,10 +63,9 @@ class NoninferiorityTest(Displayed):
     remarks: tuple[Note, ...] | None = None
     tested: Estimate | None = None
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return note_texts(self.remarks, self.flags, self.rows)
+    stored_as = "noninferiority"
+    stored_arrays = (*Test.stored_arrays, "smallest_margin", "converged", "binding_index")
+    stored_labels = ("candidate", "rivals", "threshold", "alpha", "method", "contrast", "better")
 
     @property
     def versus(self) -> tuple[Label, ...]:
@@ -91,8 +104,7 @@ class NoninferiorityTest(Displayed):
         """
         require_concrete(self, "to_frame()")
         solver = {"converged": self.converged} if self.method == "likelihood-ratio" else {}
-        return figures_frame(
-            self,
+        return self.figures_frame(
             statistic=self.statistic,
             p_value=self.p_value,
             reject=self.reject,
@@ -129,10 +141,74 @@ class NoninferiorityTest(Displayed):
         return sentences
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Each comparison's estimate and one-sided limit, against the margin."""
-        from ...report.inference_plots import noninferiority
+        """Each comparison's estimate and one-sided limit, against the margin.
 
-        return noninferiority(self, ax)
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        return plotting.draw("noninferiority", self, ax)
+
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, labels = super().record(keep_covariance)
+        return arrays | {name: getattr(self, name) for name in _MARGINAL}, labels
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
+        fields: dict[str, Any] = {name: arrays[name] for name in (*cls.stored_arrays, *_MARGINAL)}
+        fields |= {name: labels[name] for name in cls.stored_labels} | {"rivals": tuple(labels["rivals"])}
+        return cls(**fields, rows=rows, marginal_correlation=None)
+
+    def rates(self) -> summaries.Figures:
+        """The oracle is the one marginal test that rejects least often."""
+        rejects = np.asarray(self.marginal_z) > normal_quantile(1 - self.alpha)
+        weakest = rejects.mean(axis=0).argmin(axis=1)
+        return super().rates() | summaries.mean("oracle_rate", rejects[:, np.arange(len(weakest)), weakest])
+
+    @property
+    def basis(self) -> Estimate | None:
+        return self.tested
+
+    @property
+    def in_null(self) -> Bool[Array, " row"]:
+        return self.marginal_z.min(axis=1) < 1e-6
+
+    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+        """At the population each marginal z is the mean of its statistic. All of these must pass the critical value."""
+        xp = namespace(self)
+        excess = self.marginal_z * scale**0.5 - self._critical
+        # A comparison with no variance, such as that of a perfect vaccine, counts as independent of the rest.
+        correlation = xp.where(np.eye(excess.shape[1], dtype=bool), 1.0, xp.nan_to_num(self.marginal_correlation))
+        power = to_host(all_below(excess, correlation.repeat(len(excess) // len(correlation), axis=0)))
+        return xp.minimum(power, normal_tail(-excess.min(axis=1)))
+
+    def power_notes(self, power: Array) -> list[Note]:
+        """A relative risk's standard error grows with it, which a linear test feels and the formula omits."""
+        if self.tested is None or self.tested.scale != "log":
+            return []
+        reach = normal_quantile(1 - self.alpha) * self.marginal_std_error
+        linear = np.isclose(np.abs(self.marginal_limit - self.marginal_estimate), reach, 1e-9, 0) & (reach > 0)
+        linear[:, self.threshold is not None :] &= self.contrast != "log-ratio"
+        candidate = self.tested.sel(arm=self.candidate)
+        imprecise = self._critical * candidate.std_error > _ROUGH_REACH * candidate.value
+        margins = len(power) // len(linear)
+        # Only a comparison that could decide the test matters.
+        matters = linear.repeat(margins, axis=0) & (self.marginal_z < self._critical + 3)
+        if not (rows := np.flatnonzero(imprecise.repeat(margins) & matters.any(axis=1) & (power > 0.05)).tolist()):
+            return []
+        text = "The candidate's estimate is imprecise and the test is on the linear scale, so its power can be off by"
+        return [Note(f"{text} 0.05 or more; confirm it with jp.simulate.", frozenset(rows))]
+
+    @property
+    def _critical(self) -> float:
+        """What every marginal z must pass. The likelihood-ratio statistic is the square of the smallest."""
+        from scipy.special import chdtri
+
+        if self.method == "likelihood-ratio":
+            return chdtri(1 + len(self.rivals), self.alpha) ** 0.5
+        return normal_quantile(1 - self.alpha)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         threshold = "" if self.threshold is None else f"; threshold {self.threshold:g}"

@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplat as jp
-from jaxplat.engine import differentiate as kernel
-from jaxplat.engine.layout import layout_for
-from jaxplat.engine.sorting import order_by_block_and_time, true_positions
+from jaxplat.base import backend
+from jaxplat.engine.layout import Sizes, layout_for
+from jaxplat.engine.sorting import grouped, order_by_block_and_time, true_positions
 from tests import closed_form
-from tests.trials_for_tests import as_trial, assert_same, binary, platform, quietly
+from tests.trials_for_tests import as_trial, assert_same, binary, compilations, platform, quietly
 
 TIMES = [5, 10]
+SORT = jax.jit(order_by_block_and_time, static_argnums=1, static_argnames="exact")
 seeds = st.integers(0, 10**6)
 
 
@@ -159,7 +160,8 @@ def test_compressed_equals_uncompressed(seed):
 def test_one_large_block_pads_no_others():
     sizes = np.full((11, 20), 30)
     sizes[3, 7] = 200_000
-    assert layout_for(sizes).starts[-1] < 1.4 * sizes.sum()
+    needed = Sizes(sizes, sizes[1:].sum(axis=1) + sizes[0].sum())
+    assert layout_for(needed, needed).starts[-1] < 1.4 * sizes.sum()
 
 
 def test_blocks_of_very_different_sizes():
@@ -169,22 +171,20 @@ def test_blocks_of_very_different_sizes():
 
 
 def test_a_long_curve_is_batched_over_times(monkeypatch):
-    monkeypatch.setattr(kernel, "_DERIVATIVES_AT_ONCE", 10_000)
+    monkeypatch.setattr(backend.Cpu, "derivatives_at_once", 10_000)
     assert_matches_closed_form(platform(), times=list(np.linspace(4, 15, 23)))
 
 
 def test_a_similar_trial_does_not_compile_again():
-    calls = []
-
     def odds_ratio(arm, t):
-        calls.append(t)
         active, control = arm.standardize(lambda P: jp.risk(P, t))
         return active / (1 - active) * (1 - control) / control
 
     first = jp.compare(as_trial(platform(0, 1000)), odds_ratio, TIMES, scale="log")
-    for seed in range(1, 6):
-        jp.compare(as_trial(platform(seed, 980 + 10 * seed)), odds_ratio, TIMES, scale="log")
-    assert len(calls) == 1
+    with compilations() as compiled:
+        for seed in range(1, 6):
+            jp.compare(as_trial(platform(seed, 980 + 10 * seed)), odds_ratio, TIMES, scale="log")
+    assert compiled == []
     risks = jp.adjusted_risk(as_trial(platform(0, 1000)), TIMES)
     assert_same(first, risks.transform(lambda p: (p / (1 - p))[::2] / (p / (1 - p))[1::2]))
 
@@ -243,6 +243,11 @@ def test_traced_selection_and_sorting_are_exact(seed):
     time = rng.integers(1, 9, 200) + rng.integers(3, size=200) * 2e-16 * (seed % 2)  # closer than the sort key's ticks
     with jax.enable_x64():
         chosen, found = jax.jit(true_positions, static_argnums=1)(mask, 150)
-        order = jax.jit(order_by_block_and_time, static_argnums=1)(block, 2**20, time, censored)
+        order, _ = SORT(block, 2**20, time, censored, exact=True)
+        quick, is_right = SORT(block, 2**20, time, censored, exact=False)
+        regrouped = jax.jit(grouped, static_argnums=2)(np.lexsort((censored, time)), block, 3)
     np.testing.assert_array_equal(chosen[: int(found)], np.flatnonzero(mask)[:150])
     np.testing.assert_array_equal(order, np.lexsort((censored, time, block)))
+    np.testing.assert_array_equal(regrouped, order)
+    assert not is_right or (quick == order).all()
+    assert is_right or seed % 2

@@ -1,0 +1,1 @@
+"""Errors, limits, labels, arrays, files and compilation. Nothing here knows of statistics."""

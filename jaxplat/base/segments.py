@@ -1,0 +1,42 @@
+"""Sums and maxima by group, for NumPy arrays and tracers alike."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from . import backend
+from .arrays import Array, is_traced
+
+_LARGEST_MASK = 200_000
+
+
+def segment_sum(values: Array, segments: Array, size: int) -> Array:
+    """Sums of `values` over the first axis, by segment."""
+    if not is_traced(values, segments):
+        if values.ndim == 1:
+            return np.bincount(segments, values, size).astype(float)
+        total = np.zeros((size, *values.shape[1:]))
+        np.add.at(total, segments, values)
+        return total
+    if not is_traced(segments) and size * len(segments) <= _LARGEST_MASK:
+        # For a small table with fixed groups, a product compiles far more quickly than a scatter.
+        return jnp.tensordot((np.arange(size)[:, None] == segments).astype(float), values, 1)
+    flat = values if values.ndim == 1 else values.reshape(len(values), -1).T
+    sums = backend.current().sum_by_cell(jnp.asarray(flat), jnp.asarray(segments), size)
+    return sums.T.reshape(size, *values.shape[1:])
+
+
+def segment_max(values: Array, segments: Array, size: int) -> Array:
+    """Maxima of unsigned integers over the first axis, by segment; 0 for an empty one."""
+    if not is_traced(values, segments):
+        largest = np.zeros((size, *values.shape[1:]), values.dtype)
+        np.maximum.at(largest, segments, values)
+        return largest
+    if values.ndim == 1:
+        return backend.current().max_by_cell(jnp.asarray(values), jnp.asarray(segments), size)
+    # The groups of a table are fixed, so its rows can be gathered into a rectangle, with a row of zeros as filler.
+    members = [np.flatnonzero(segments == segment) for segment in range(size)]
+    longest = max(map(len, members))
+    rows = np.array([np.pad(each, (0, longest - len(each)), constant_values=len(values)) for each in members])
+    return backend.take(jnp.concatenate([values, jnp.zeros_like(values[:1])]), rows).max(axis=1)

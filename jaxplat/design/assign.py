@@ -1,0 +1,41 @@
+"""Step 2 of a simulated trial: give each place its stratum, its date and, from a table of probabilities, its arm."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, namespace
+from .draw import Chances
+from .model import Numbers, Places, Structure
+from .steps import look_up
+from .streams import Purpose
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+
+class Enrolled(NamedTuple):
+    arm: Int[Array, " place"]
+    window: Int[Array, " place"]
+    stratum: Int[Array, " place"]
+    entry: Float[Array, " place"] | None  # the calendar date; None for an outcome without times
+    filled: Bool[Array, " place"]
+
+
+def assign(structure: Structure, numbers: Numbers, places: Places, chances: Chances) -> Enrolled:
+    xp, window = namespace(numbers, places, chances), places.window
+    stratum, arm, entry = xp.zeros_like(window), places.arm, None
+    if Purpose.STRATUM in chances:
+        stratum = _category(chances[Purpose.STRATUM], numbers.mix, window)
+    if structure.randomized:
+        arm = _category(chances[Purpose.ARM], numbers.sizes.T.astype(float), window)
+    if Purpose.ENTRY in chances:
+        entry = look_up(numbers.start, window) + look_up(numbers.end - numbers.start, window) * chances[Purpose.ENTRY]
+    return Enrolled(arm, window, stratum, entry, filled=xp.arange(len(window)) < numbers.sizes.sum())
+
+
+def _category(chance: Array, weights: Float[Array, "window category"], window: Array) -> Int[Array, " place"]:
+    edges = weights @ np.tri(weights.shape[1]).T
+    return sum((chance >= look_up(edge, window)).astype(np.int32) for edge in (edges / edges[:, -1:]).T[:-1])  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""`compare`, in five steps: compress, pack, differentiate, assemble, label."""

@@ -1,0 +1,36 @@
+"""`Atoms`: a trial's rows after those that no estimand could tell apart have been merged."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+from ..base.arrays import Array
+from .layout import Layout
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+
+class Atoms(NamedTuple):
+    """A traced trial also has unused atoms, which have no mass and are in no block."""
+
+    time: Float[Array, " atom"]
+    event: Int[Array, " atom"]
+    arm: Int[Array, " atom"]
+    cell: Int[Array, " atom"]
+    mass: Float[Array, " atom"]
+    kept: dict[str, Array]
+    block: Int[Array, " atom"]  # flat by arm and block
+    sizes: Int[Array, " block"]
+    of_row: Int[Array, " row"]
+    order: Int[Array, " atom"] | None = None  # by block and then time, with events first; None if they are so already
+    time_order: Int[Array, " atom"] | None = None  # by time alone, where an estimand needs that
+    fits: Any = True  # whether the layout had room for them
+
+
+class Compression(Protocol):
+    """The layout comes first, since the estimand is traced on it, and that shows which orders are needed."""
+
+    layout: Layout
+
+    def atoms(self, *, with_time_order: bool) -> Atoms: ...

@@ -1,0 +1,149 @@
+"""Step 1, compress, for rows that are traced. Shapes must be fixed, so room is set aside from a forecast."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import backend
+from ..base.arrays import Array
+from ..base.compilation import PREFIX, compiled
+from ..base.segments import segment_sum
+from ..trials.cells import Grouping
+from ..trials.protocol import Protocol
+from ..trials.trial import Trial
+from .atoms import Atoms
+from .layout import Layout, Sizes, layout_for
+from .sorting import grouped, order_by_block_and_time, true_positions
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+READS_ROWS = f"{PREFIX}compress_rows"  # the name, in a traced program, of the one call that reads a trial's rows
+
+
+class _Rows(NamedTuple):
+    time: Array
+    event: Array
+    arm: Array
+    cell: Array
+    counts: Array | None
+    kept: dict[str, Array]
+
+
+class TracedCompression:
+    def __init__(self, trial: Trial, grouping: Grouping, horizon: float) -> None:
+        self._trial, self._grouping, self._horizon = trial, grouping, horizon
+        protocol, rows, capacity = trial.protocol, len(trial.time), trial.capacity
+        homes = np.ones((len(trial.arms) + 1, grouping.cells.size))
+        tallies = Sizes.of(homes * _tallied_codes(protocol), grouping, protocol.open_cells)
+        most_listed = rows if trial.kept or protocol.outcome.has_times else 0
+
+        def with_tallies(listed: Sizes) -> Sizes:
+            return Sizes(*(np.minimum(x, most_listed) + more for x, more in zip(listed, tallies, strict=True)))
+
+        if capacity is None:
+            needed = wanted = with_tallies(Sizes(rows, rows, rows))
+        else:
+            expected = [np.max(x, axis=0) for x in zip(*map(self._listed_in, capacity.forecasts()), strict=True)]
+            needed = with_tallies(Sizes(*map(capacity.needed, expected)))
+            wanted = with_tallies(Sizes(*(capacity.wanted(x, rows) for x in expected)))
+        self.layout = layout_for(needed, wanted)
+
+    def atoms(self, *, with_time_order: bool) -> Atoms:
+        capacity, protocol = self._trial.capacity, self._trial.protocol
+
+        def of(trial: Trial) -> Atoms:
+            return _compress_rows(
+                _Rows(trial.time, trial.event, trial.arm, trial.cell, trial.counts, trial.kept),
+                np.array([self._horizon, protocol.outcome.tallied_time(self._horizon)]),
+                protocol=protocol,
+                grouping=self._grouping,
+                layout=self.layout,
+                with_time_order=with_time_order,
+                exact=capacity is None or capacity.exact,
+            )
+
+        atoms = of(self._trial)
+        if capacity is not None:
+            capacity.note_packing(atoms.fits, lambda trial: of(trial).fits)
+        return atoms
+
+    def _listed_in(self, forecast: Trial) -> Sizes:
+        protocol, cells = self._trial.protocol, self._grouping.cells.size
+        listed = forecast.mass * (bool(self._trial.kept) | protocol.outcome.is_listed(forecast.time, self._horizon))
+        by_home = np.bincount(forecast.arm * cells + forecast.cell, listed, (len(protocol.arms) + 1) * cells)
+        return Sizes.of(by_home.reshape(-1, cells), self._grouping, protocol.open_cells)._replace(listed=listed.sum())
+
+
+def _tallied_codes(protocol: Protocol) -> int:
+    return protocol.outcome.tallied_codes(len(protocol.schema.causes))
+
+
+@compiled
+def _compress_rows(
+    rows: _Rows,
+    horizon_and_tallied_time: Float[Array, " 2"],
+    *,
+    protocol: Protocol,
+    grouping: Grouping,
+    layout: Layout,
+    with_time_order: bool,
+    exact: bool,
+) -> Atoms:
+    """The listed rows come first, and then one tally for each home (an arm and a cell) and event code."""
+    horizon, tallied_time = horizon_and_tallied_time
+    cells, arms, codes = grouping.cells.size, len(protocol.arms) + 1, _tallied_codes(protocol)
+    blocks, room = arms * grouping.blocks, min(layout.listed, len(rows.time))
+    home = rows.arm.astype(np.int32) * cells + rows.cell.astype(np.int32)
+    event = rows.event.astype(np.int32)
+    # Kept columns tell apart participants who would otherwise merge, however long they are followed.
+    listed = rows.time >= 0 if rows.kept else protocol.outcome.is_listed(rows.time, horizon)
+    listed = listed if rows.counts is None else listed & (rows.counts > 0)
+
+    tally_of_row = home if codes == 1 else home * codes + event
+    unlisted = (~listed).astype(np.int32) if rows.counts is None else jnp.where(listed, 0.0, rows.counts)
+    tallies = segment_sum(unlisted, tally_of_row, arms * cells * codes).astype(float)
+    tally = np.arange(tallies.size, dtype=np.int32)
+
+    if room == len(listed):
+        found, is_used, atom_of_listed = room, listed, jnp.arange(room)
+        chosen = None
+    else:
+        chosen, found = true_positions(listed, room)
+        is_used, atom_of_listed = jnp.arange(room) < found, jnp.cumsum(listed) - 1
+
+    def column(of_rows: Array, of_tallies: Array) -> Array:
+        return jnp.append(of_rows if chosen is None else backend.take(of_rows, chosen), of_tallies)
+
+    used = jnp.append(is_used, tallies > 0)
+    time = jnp.minimum(column(rows.time, jnp.full(tally.size, tallied_time)), tallied_time)
+    event = jnp.where(time <= horizon, column(event, tally % codes), 0)
+    home = column(home, tally // codes)
+    mass = jnp.append(jnp.ones(room), tallies) if rows.counts is None else column(rows.counts, tallies)
+    block = jnp.where(used, backend.take(grouping.blocks_of_arms(arms), home), blocks)
+    by_home = segment_sum(used.astype(np.int32), home, arms * cells).reshape(arms, cells)
+    sizes = Sizes.of(by_home, grouping, protocol.open_cells)
+
+    time_order = None
+    if with_time_order:
+        time_order, in_order = order_by_block_and_time((~used).astype(np.int32), 2, time, event == 0, exact=exact)
+        order = grouped(time_order, block, blocks + 1)
+    else:
+        order, in_order = order_by_block_and_time(block, blocks + 1, time, event == 0, exact=exact)
+    return Atoms(
+        time=time,
+        event=event,
+        arm=home // cells,
+        cell=home % cells,
+        mass=jnp.where(used, mass, 0.0),
+        kept={name: column(x, jnp.full(tally.size, x[0])) for name, x in rows.kept.items()},
+        block=block,
+        sizes=sizes.blocks.ravel().astype(np.int32),
+        of_row=jnp.where(listed, atom_of_listed, room + tally_of_row),
+        order=order,
+        time_order=time_order,
+        fits=layout.holds(sizes) & (found <= room) & in_order,
+    )

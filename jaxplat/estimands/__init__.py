@@ -1,0 +1,1 @@
+"""Ready-made comparisons, written with the pieces that users get."""

@@ -1,0 +1,1 @@
+"""Estimates: influence functions by differentiation, intervals and contrasts."""

@@ -1,0 +1,51 @@
+"""`Power`: the chance that a test rejects, from the same test run on a design's population."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ..base import plotting
+from ..base.arrays import Array, pytree
+from ..base.labels import Rows
+from ..estimates.flags import Note
+from ..estimates.result import Result
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+    from matplotlib.axes import Axes
+
+
+@pytree("rows", host_only=("remarks",))
+class Power(Result):
+    """A test's large-sample power at a design. `expected` gives one in place of each test; see it for an example.
+
+    Attributes:
+        power: One figure for each row of the test.
+        in_null: Where the null hypothesis is true, so that `power` is the test's size.
+    """
+
+    power: Float[Array, " row"]
+    in_null: Bool[Array, " row"]
+    flags: Int[Array, " row"]
+    rows: Rows
+    remarks: tuple[Note, ...] | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """The test's labels, and `power`."""
+        return self.figures_frame(power=self.power)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Power against the margin.
+
+        Args:
+            ax: The axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        return plotting.draw("power_plot", self.to_frame(), ax)
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        return "Power, in large samples", self.to_frame()

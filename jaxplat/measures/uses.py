@@ -1,0 +1,35 @@
+"""What an estimand touches while it is traced, which decides how its data are laid out and how it is checked."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
+
+
+@dataclasses.dataclass
+class Uses:
+    columns: set[str] = dataclasses.field(default_factory=set)  # read in any way
+    raw_values: bool = False  # It got hold of a value per atom, so it could go around the weights.
+    weights: bool = False  # It got hold of the weights, so it could depend on how people are grouped into atoms.
+    kinks: bool = False  # It compares, sorts or rounds something that depends on the weights.
+    both_sides: bool = False  # It takes an arm and its controls as one measure.
+
+
+_recording: contextvars.ContextVar[Uses | None] = contextvars.ContextVar("uses", default=None)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[Uses]:
+    """Collect the uses of whatever is traced inside."""
+    token = _recording.set(uses := Uses())
+    try:
+        yield uses
+    finally:
+        _recording.reset(token)
+
+
+def current() -> Uses:
+    """The record being collected, or else one that nobody will read."""
+    return _recording.get() or Uses()

@@ -1,0 +1,83 @@
+"""Kinds of outcome. Each says how it is asked about, and which rows may be merged without loss."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from numbers import Real
+from typing import Any
+
+from ..base.arrays import Array, static_numbers
+from ..base.errors import InputError, shown
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A row is either listed, as an atom of its own, or tallied with the others of its arm and cell."""
+
+    name: str  # as a design file spells it
+    has_times: bool  # Results are labelled by time, and follow-up can run out.
+
+    def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
+        """The times at which to evaluate an estimand, and how much follow-up it may see."""
+        raise NotImplementedError
+
+    def is_listed(self, time: Array, horizon: Any) -> Array:
+        raise NotImplementedError
+
+    def tallied_codes(self, causes: int) -> int:
+        """How many event codes the tallied rows can have, counting from 0."""
+        raise NotImplementedError
+
+    def tallied_time(self, horizon: float) -> float:
+        """The time that the tallied rows show."""
+        raise NotImplementedError
+
+
+class TimeToEvent(Outcome):
+    """Everyone followed past the horizon looks alike: censored, just after it."""
+
+    def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
+        if times is None:
+            raise InputError("Give times= (--times): one or more times since enrollment at which to compare the arms.")
+        times = static_numbers("times", times)
+        if times[0] < 0:
+            raise InputError(f"times are counted from enrollment, so {times[0]:g} is too early.")
+        horizon = times[-1] if horizon is None else horizon
+        if not isinstance(horizon, Real) or not horizon >= times[-1]:
+            raise InputError(
+                f"horizon must be a number no less than the last time, {times[-1]:g}, not {shown(horizon)}."
+            )
+        return times, float(horizon)
+
+    def is_listed(self, time: Array, horizon: Any) -> Array:
+        return time <= horizon
+
+    def tallied_codes(self, causes: int) -> int:
+        return 1
+
+    def tallied_time(self, horizon: float) -> float:
+        return max(math.nextafter(horizon, math.inf), 1e-300)  # XLA would flush a subnormal number to 0.
+
+
+class Binary(Outcome):
+    """A table of counts. Every row is at time 0, so that the survival functions give proportions."""
+
+    def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
+        if times is not None or horizon is not None:
+            raise InputError("This trial has a binary outcome (no time column), so leave times and horizon out.")
+        return (0.0,), math.inf
+
+    def is_listed(self, time: Array, horizon: Any) -> Array:
+        return time < 0
+
+    def tallied_codes(self, causes: int) -> int:
+        return max(2, causes + 1)
+
+    def tallied_time(self, horizon: float) -> float:
+        return 0.0
+
+
+TIME_TO_EVENT = TimeToEvent("time-to-event", has_times=True)
+BINARY = Binary("binary", has_times=False)
+OUTCOMES = {outcome.name: outcome for outcome in (TIME_TO_EVENT, BINARY)}

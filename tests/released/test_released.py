@@ -1,0 +1,52 @@
+"""What release 0.1.0 computed, offered and accepted, this one does too."""
+
+import inspect
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxplat as jp
+from jaxplat.cli.main import parser
+from tests.released import cases
+from tests.trials_for_tests import quietly
+
+HERE = Path(__file__).parent
+# That release left this NaN under tracing, and stopped it at the value for equal arms. tests/faults has the true one.
+CORRECTED = ("inference/likelihood ratio/smallest_margin",)
+
+
+@pytest.mark.parametrize("case", cases.CASES, ids=lambda case: case.__name__)
+def test_the_recorded_results_hold(case):
+    with quietly():
+        found = cases.figures(case(), case.__name__)
+    with np.load(HERE / "results.npz") as recorded:
+        names = [name for name in recorded.files if name.startswith(f"{case.__name__}/") and name not in CORRECTED]
+        assert names
+        for name in names:
+            np.testing.assert_allclose(found[name], recorded[name], rtol=1e-9, atol=1e-12, err_msg=name)
+
+
+def parameters(function):
+    return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
+
+
+def test_every_released_name_takes_its_released_arguments():
+    import jaxplat.paper  # noqa: F401
+
+    for path, released in json.loads((HERE / "interface.json").read_text())["names"].items():
+        found = jp
+        for name in path.split("."):
+            found = getattr(found, name) if hasattr(found, name) else found.__dataclass_fields__[name]
+        if released is not None:
+            now = parameters(found)
+            assert [p for p in now if p in released] == released, path
+            assert all(kind != "POSITIONAL_OR_KEYWORD" for *_, kind, _ in (p for p in now if p not in released)), path
+
+
+def test_every_released_option_keeps_its_default():
+    commands = next(action.choices for action in parser()._actions if action.choices)
+    for command, options in json.loads((HERE / "interface.json").read_text())["options"].items():
+        now = {flag: action.default for action in commands[command]._actions for flag in action.option_strings}
+        assert {flag: now[flag] for flag in options} == options
