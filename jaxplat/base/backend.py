@@ -45,6 +45,7 @@ class Gpu:
     _LARGEST_BATCH = 16_384
     _FULL_BYTES = 2**29  # An array of this size keeps the whole device busy, so a larger batch gains nothing.
     _MOST_MASKED_CELLS = 1024
+    _MOST_MASKED_ROWS = 256
 
     def batch_size(self, device: Any, largest_bytes: int) -> int:
         """How many replicates to run at once, given the size of one replicate's largest array."""
@@ -86,13 +87,17 @@ class Gpu:
         return jnp.append(jax.lax.cumsum(values[1:], reverse=True), np.zeros(1, values.dtype))
 
     def sum_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
-        """Sums over the last axis, by cell. A code of `cells` or more is left out."""
+        """The sums of a vector by cell. A code of `cells` or more is left out."""
         if cells > self._MOST_MASKED_CELLS:  # Few threads then meet at any one address.
-            return _scatter_sum(values, cell, cells)
+            return jax.ops.segment_sum(values, cell, cells)
         values, cell = jax.lax.optimization_barrier((values, cell))
-        if values.ndim > 1:
-            return values @ _indicators(cell, cells).astype(values.dtype).T
         return jnp.where(_indicators(cell, cells), values, 0).sum(axis=-1, dtype=values.dtype)
+
+    def weighted_sums_by_cell(self, rows: Array, weights: Array, cell: Array, cells: int) -> Array:
+        """`sum_by_cell` of each row times the weights."""
+        if cells > max(2 * len(rows), self._MOST_MASKED_ROWS):
+            return jax.ops.segment_sum((rows * weights).T, cell, cells).T
+        return self.products(rows, jnp.where(_indicators(cell, cells), weights, 0.0))
 
     def max_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
         """Maxima of unsigned integers by cell; 0 for an empty one."""
@@ -101,8 +106,8 @@ class Gpu:
         values, cell = jax.lax.optimization_barrier((values, cell))
         return jnp.where(_indicators(cell, cells), values, 0).max(axis=-1)
 
-    def gram(self, left: Array, right: Array) -> Array:
-        """`left @ right.T`, for few long rows."""
+    def products(self, left: Array, right: Array) -> Array:
+        """`left @ right.T`."""
         if len(left) <= 4:  # A matrix library is slow at so thin a product.
             return (left[:, None] * right).sum(axis=-1)
         return left @ right.T
@@ -121,6 +126,7 @@ class Cpu(Gpu):
 
     _CACHE_BYTES = 2**21  # Batches are quickest while their largest array stays near the cache.
     _LARGEST_BATCH = 4096
+    _MOST_MASKED_ROWS = 12
     _LONGEST_CHAIN = 12
     _RUN = 16
 
@@ -155,7 +161,8 @@ class Cpu(Gpu):
 
     def stored(self, compute: Callable[[], Any], always: Array) -> Any:
         """The CPU compiler fuses across a barrier, but not across a branch."""
-        shapes = jax.eval_shape(compute)
+        compute = jax.jit(compute)  # It is then traced only once.
+        shapes = compute.eval_shape()
         return jax.lax.cond(always, compute, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
     def sort(self, keys: Array) -> Array:
@@ -170,10 +177,9 @@ class Cpu(Gpu):
         return (within + self.sum_after(within[:, 0] + runs[:, 0])[:, None]).ravel()[: values.size]
 
     def sum_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
-        """With few cells and many rows, a matrix product beats the transposition that a scatter needs."""
-        if values.ndim > 1 and cells <= 2 * len(values):
-            return values @ _indicators(cell, cells).astype(values.dtype).T
-        return _scatter_sum(values, cell, cells)
+        if jnp.issubdtype(values.dtype, jnp.integer):
+            return _count_by_cell(cells)(values, cell)
+        return jax.ops.segment_sum(values, cell, cells)
 
     def max_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
         return jax.ops.segment_max(values, cell, cells)
@@ -228,6 +234,11 @@ def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
 
 
+def stored(compute: Callable[[], Any], always: Array) -> Any:
+    """`Gpu.stored` where `always` is traced; with NumPy arrays there is no compiler to restrain."""
+    return current().stored(compute, always) if isinstance(always, jax.core.Tracer) else compute()
+
+
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]` for indices that are known to be in range, which spares the checks."""
     if isinstance(values, np.ndarray) and isinstance(indices, np.ndarray):
@@ -239,8 +250,20 @@ def _indicators(cell: Array, cells: int) -> Array:
     return cell == jnp.arange(cells, dtype=cell.dtype)[:, None]
 
 
-def _scatter_sum(values: Array, cell: Array, cells: int) -> Array:
-    return jax.ops.segment_sum(values.T, cell, cells).T
+def _count_by_cell(cells: int) -> Callable[[Array, Array], Array]:
+    """Under `vmap` XLA first writes out a pair of indices for every entry. One flat scatter takes half the time."""
+
+    @jax.custom_batching.custom_vmap
+    def count(values: Array, cell: Array) -> Array:
+        return jax.ops.segment_sum(values, cell, cells)
+
+    @count.def_vmap
+    def of_a_batch(size: int, _: Any, values: Array, cell: Array) -> tuple[Array, bool]:
+        flat = jnp.minimum(cell, cells) + (cells + 1) * jnp.arange(size, dtype=cell.dtype)[:, None]
+        counts = jax.ops.segment_sum(jnp.broadcast_to(values, flat.shape).ravel(), flat.ravel(), size * (cells + 1))
+        return counts.reshape(size, -1)[:, :-1], True
+
+    return count
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,9 +23,9 @@ def segment_sum(values: Array, segments: Array, size: int) -> Array:
     if not is_traced(segments) and size * len(segments) <= _LARGEST_MASK:
         # For a small table with fixed groups, a product compiles far more quickly than a scatter.
         return jnp.tensordot((np.arange(size)[:, None] == segments).astype(float), values, 1)
-    flat = values if values.ndim == 1 else values.reshape(len(values), -1).T
-    sums = backend.current().sum_by_cell(jnp.asarray(flat), jnp.asarray(segments), size)
-    return sums.T.reshape(size, *values.shape[1:])
+    if values.ndim == 1:
+        return backend.current().sum_by_cell(jnp.asarray(values), jnp.asarray(segments), size)
+    return jax.ops.segment_sum(values, segments, size)
 
 
 def segment_max(values: Array, segments: Array, size: int) -> Array:

@@ -16,7 +16,7 @@ from ..base.display import printable
 from ..base.errors import AnalysisWarning, InputError
 from ..base.version import __version__
 from ..simulation.cluster import WAITING
-from . import analyze, demo, plan, simulate, studies
+from . import analyze, benchmark, demo, plan, simulate, studies
 
 
 def parser() -> argparse.ArgumentParser:
@@ -30,6 +30,7 @@ def parser() -> argparse.ArgumentParser:
         ("plan", "find a design's power, size and allocation without simulating", plan.arguments, plan.run),
         ("reproduce", "rerun the studies of Huang and Luedtke's paper", studies.reproduce_arguments, studies.reproduce),
         ("validate", "check coverage and size by simulation", studies.validate_arguments, studies.validate),
+        ("benchmark", "time simulation on each kind of device here", benchmark.arguments, benchmark.run),
     ):
         # An abbreviation would stop working as soon as another option began the same way.
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, namespace
+from ..base.backend import stored
 from .draw import Chances
 from .model import Numbers, Places, Structure
 from .steps import look_up
@@ -28,7 +29,7 @@ def assign(structure: Structure, numbers: Numbers, places: Places, chances: Chan
     xp, window = namespace(numbers, places, chances), places.window
     stratum, arm, entry = xp.zeros_like(window), places.arm, None
     if Purpose.STRATUM in chances:
-        stratum = _category(chances[Purpose.STRATUM], numbers.mix, window)
+        stratum = stored(lambda: _category(chances[Purpose.STRATUM], numbers.mix, window), numbers.always)
     if structure.randomized:
         arm = _category(chances[Purpose.ARM], numbers.sizes.T.astype(float), window)
     if Purpose.ENTRY in chances:

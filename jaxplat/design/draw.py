@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, TypeAlias
 
 from ..base import backend, philox
-from ..base.arrays import Array, is_traced
+from ..base.arrays import Array
 from .model import Structure
 from .streams import LEGACY_STREAM, Keys, Purpose
 
@@ -21,5 +21,5 @@ def draw(structure: Structure, keys: Keys, always: Array) -> Chances:
     def uniforms() -> Array:
         return philox.uniforms(keys.streams, structure.extent.places, all_words=structure.stream == LEGACY_STREAM)
 
-    drawn = backend.current().stored(uniforms, always) if is_traced(keys) else uniforms()
+    drawn = backend.stored(uniforms, always)
     return dict(zip(structure.purposes, drawn, strict=True))

@@ -88,6 +88,11 @@ class Numbers(NamedTuple):
     cut: Any  # infinite for none
     target_events: Any  # 0 for none
 
+    @property
+    def always(self) -> Array:
+        """True, though a compiler cannot know it; see `backend.stored`."""
+        return self.cut > 0
+
 
 class Places(NamedTuple):
     """The planned participants, by window and then arm. Any padding follows them."""

@@ -67,7 +67,8 @@ def fates_of(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances
     """Every time is drawn exactly, by inversion."""
     xp, stratum = namespace(enrolled, chances), enrolled.stratum
     if onset is None:
-        onset = _event_times(structure, numbers, enrolled, _exponential(chances[Purpose.EVENT]))
+        exposure = _exponential(chances[Purpose.EVENT])
+        onset = backend.stored(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)
     code = xp.ones(onset.shape, np.int8)
     if Purpose.COMPETING in chances:
         rate = look_up(numbers.competing_rate, stratum) * look_up(numbers.competing_ratio, enrolled.arm)
@@ -111,7 +112,11 @@ def _exponential(chance: Array) -> Array:
 
 
 def _ratio(numbers: Numbers, enrolled: Enrolled) -> Array:
-    return take(numbers.ratio.ravel(), enrolled.arm * np.int32(numbers.ratio.shape[1]) + enrolled.window)
+    def gathered() -> Array:
+        return take(numbers.ratio.ravel(), enrolled.arm * np.int32(numbers.ratio.shape[1]) + enrolled.window)
+
+    # Fused with the arithmetic that follows, a gather would keep all of that from being vectorized.
+    return backend.stored(gathered, numbers.always)
 
 
 def _event_times(structure: Structure, numbers: Numbers, enrolled: Enrolled, exposure: Array) -> Array:

@@ -27,7 +27,7 @@ EventTimes: TypeAlias = Callable[[Array, Array, Array, Array, Array], Array]
 def simulated_trial(
     structure: Structure, numbers: Numbers, places: Places, keys: Keys, sampler: Staged | None, *, censored: bool = True
 ) -> Trial:
-    chances = draw(structure, keys, always=numbers.cut > 0)
+    chances = draw(structure, keys, numbers.always)
     enrolled = assign(structure, numbers, places, chances)
     onset = None if sampler is None else sampler(keys, *enrolled[:4])
     return observe(structure, numbers, enrolled, chances, onset, censored=censored)

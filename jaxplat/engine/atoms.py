@@ -25,12 +25,13 @@ class Atoms(NamedTuple):
     of_row: Int[Array, " row"]
     order: Int[Array, " atom"] | None = None  # by block and then time, with events first; None if they are so already
     time_order: Int[Array, " atom"] | None = None  # by time alone, where an estimand needs that
+    person_time: Float[Array, " atom"] | None = None  # in place of mass times time, where runs have been merged
     fits: Any = True  # whether the layout had room for them
 
 
 class Compression(Protocol):
     """The layout comes first, since the estimand is traced on it, and that shows which orders are needed."""
 
-    layout: Layout
+    layout: Layout  # If it has room for `runs`, it serves only estimands that take nothing but curves within blocks.
 
     def atoms(self, *, with_time_order: bool) -> Atoms: ...

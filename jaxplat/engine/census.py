@@ -91,7 +91,8 @@ class Census:
     def exposure(self) -> Float[Array, "level side arm time"]:
         """Participants, with anyone censored before a time counted by the share of it that they were seen."""
         censored = self.atoms.mass * (self.atoms.event == 0)
-        seen = self._through_times(censored * self.atoms.time) / namespace(self.times).where(
+        person_time = self.atoms.mass * self.atoms.time if self.atoms.person_time is None else self.atoms.person_time
+        seen = self._through_times(person_time * (self.atoms.event == 0)) / namespace(self.times).where(
             self.times > 0, self.times, 1.0
         )
         return self.participants[..., None] - (self._through_times(censored) - seen) * (self.times > 0)

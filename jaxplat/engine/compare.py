@@ -22,6 +22,7 @@ from ..estimates.quantity import Quantity
 from ..trials.cells import Grouping, group_cells
 from ..trials.trial import Trial
 from .arms import WHAT, Arms, TracedEstimand, trace_estimand
+from .atoms import Compression
 from .census import Census
 from .checks import check_arms
 from .comparison import Comparison
@@ -124,19 +125,11 @@ def run_comparison(
 
     An estimand that can never change may be `known_as` a key, which saves the millisecond of tracing it again.
     """
-    trial, times, grouping, horizon, _ = question
-    compression = compress(trial, grouping, horizon)
+    trial, times, grouping, _, _ = question
+    compression, traced = _compressed(question, estimand, known_as, for_curves=True)
+    if compression.layout.runs and (traced.uses.raw_values or traced.uses.both_sides):
+        compression, traced = _compressed(question, estimand, known_as, for_curves=False)
     layout = compression.layout
-    limits.check(
-        layout.work * len(times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."
-    )
-
-    def traced_now() -> TracedEstimand:
-        return trace_estimand(estimand, trial, grouping, layout, horizon)
-
-    kept_types = tuple((name, x.dtype) for name, x in trial.kept.items())
-    key = (known_as, layout, grouping, trial.protocol.schema, kept_types, horizon, backend.current().name)
-    traced = traced_now() if known_as is None else _traced_once.get(key, traced_now)
     atoms = compression.atoms(with_time_order=traced.uses.both_sides)
     census = Census(atoms, trial.protocol, grouping, times)
     places = lay_out_rows(census, traced.terms, term_column)
@@ -183,6 +176,25 @@ def run_comparison(
     return Compared(
         assemble(value[at], covariance, places.rows, flags, quantity, source), census, places, own_share, notes
     )
+
+
+def _compressed(
+    question: Question, estimand: Any, known_as: Hashable, *, for_curves: bool
+) -> tuple[Compression, TracedEstimand]:
+    """The trial's compression, and the estimand as traced on its layout."""
+    trial, times, grouping, horizon, _ = question
+    compression = compress(trial, grouping, times, horizon, for_curves=for_curves)
+    layout = compression.layout
+    limits.check(
+        layout.work * len(times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."
+    )
+
+    def traced_now() -> TracedEstimand:
+        return trace_estimand(estimand, trial, grouping, layout, horizon)
+
+    kept_types = tuple((name, x.dtype) for name, x in trial.kept.items())
+    key = (known_as, layout, grouping, trial.protocol.schema, kept_types, horizon, backend.current().name)
+    return compression, traced_now() if known_as is None else _traced_once.get(key, traced_now)
 
 
 def _checked(question: Question, estimand: Any, traced: TracedEstimand, arms: Arms, covariance: Array) -> Array | None:

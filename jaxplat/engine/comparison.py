@@ -15,7 +15,7 @@ from ..base.compilation import compiled
 from ..base.staging import Staged, require_function, stage
 from ..measures import uses
 from ..measures.measure import Measure, Schema
-from .layout import Tier
+from .layout import Tier, by_tier
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
@@ -99,12 +99,13 @@ def _averages(
         return jax.tree.map(lambda v: share * jnp.where(share > 0, jnp.where(occupied, v, jnp.nan), 0.0), value)
 
     def average(side: Slots, tiers: tuple[Tier, ...]) -> Any:
-        terms, start = [], 0
-        for blocks, capacity in tiers:
-            stop = start + len(blocks) * capacity
-            stacked = jax.tree.map(lambda x: x[start:stop].reshape(-1, capacity), side)  # noqa: B023
-            terms.append(jax.vmap(in_block)(stacked, shares if len(tiers) == 1 else shares[np.array(blocks)]))
-            start = stop
+        terms = [
+            jax.vmap(in_block)(
+                jax.tree.map(lambda x, i=i: by_tier(x, tiers)[i], side),
+                shares if len(tiers) == 1 else shares[np.array(tier.blocks)],
+            )
+            for i, tier in enumerate(tiers)
+        ]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *terms)
 
     return average(own, tiers[0]), average(control, tiers[1])

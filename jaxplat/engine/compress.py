@@ -14,10 +14,11 @@ from .compress_traced import TracedCompression
 from .layout import Sizes, layout_for
 
 
-def compress(trial: Trial, grouping: Grouping, horizon: float) -> Compression:
-    """Nothing is lost that an estimand could see through the horizon."""
-    traced = is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept)
-    return (TracedCompression if traced else HostCompression)(trial, grouping, horizon)
+def compress(trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, *, for_curves: bool) -> Compression:
+    """Nothing is lost that an estimand could see through the horizon. `for_curves` allows `runs` to be merged."""
+    if is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept):
+        return TracedCompression(trial, grouping, times, horizon, for_curves)
+    return HostCompression(trial, grouping, horizon)
 
 
 class HostCompression:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +17,15 @@ from ..trials.protocol import Protocol
 from ..trials.trial import Trial
 from .atoms import Atoms
 from .layout import Layout, Sizes, layout_for
+from .runs import expected_runs, merge_runs
 from .sorting import grouped, order_by_block_and_time, true_positions
 
 if TYPE_CHECKING:
     from jaxtyping import Float
 
 READS_ROWS = f"{PREFIX}compress_rows"  # the name, in a traced program, of the one call that reads a trial's rows
+_WORTH_MERGING = 2000  # atoms
+_MOST_TIMES_BETWEEN_RUNS = 12
 
 
 class _Rows(NamedTuple):
@@ -34,8 +38,8 @@ class _Rows(NamedTuple):
 
 
 class TracedCompression:
-    def __init__(self, trial: Trial, grouping: Grouping, horizon: float) -> None:
-        self._trial, self._grouping, self._horizon = trial, grouping, horizon
+    def __init__(self, trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, for_curves: bool) -> None:
+        self._trial, self._grouping, self._times, self._horizon = trial, grouping, times, horizon
         protocol, rows, capacity = trial.protocol, len(trial.time), trial.capacity
         homes = np.ones((len(trial.arms) + 1, grouping.cells.size))
         tallies = Sizes.of(homes * _tallied_codes(protocol), grouping, protocol.open_cells)
@@ -45,12 +49,21 @@ class TracedCompression:
             return Sizes(*(np.minimum(x, most_listed) + more for x, more in zip(listed, tallies, strict=True)))
 
         if capacity is None:
-            needed = wanted = with_tallies(Sizes(rows, rows, rows))
-        else:
-            expected = [np.max(x, axis=0) for x in zip(*map(self._listed_in, capacity.forecasts()), strict=True)]
-            needed = with_tallies(Sizes(*map(capacity.needed, expected)))
-            wanted = with_tallies(Sizes(*(capacity.wanted(x, rows) for x in expected)))
-        self.layout = layout_for(needed, wanted)
+            self.layout = layout_for(*[with_tallies(Sizes(rows, rows, rows))] * 2)
+            return
+        *expected, runs = (np.max(x, axis=0) for x in zip(*map(self._listed_in, capacity.forecasts()), strict=True))
+        may_merge = for_curves and not (trial.kept or capacity.exact) and len(times) <= _MOST_TIMES_BETWEEN_RUNS
+        merges = may_merge and expected[0].sum() - 2 * runs.sum() > _WORTH_MERGING
+
+        def room(for_count: Callable[[Any], Any]) -> Sizes:
+            sizes = with_tallies(Sizes(*map(for_count, expected)))
+            if not merges:
+                return sizes
+            # An event in a run makes two more atoms, so they vary as pairs do. Each time can cut a run in every cell.
+            blocks = 2 * for_count(runs / 2) + tallies.blocks * (2 + len(times))
+            return Sizes(blocks, 0 * sizes.both_sides, sizes.listed, 2 * for_count(runs.sum() / 2) + 2 * homes.size)
+
+        self.layout = layout_for(room(capacity.needed), room(lambda count: capacity.wanted(count, rows)))
 
     def atoms(self, *, with_time_order: bool) -> Atoms:
         capacity, protocol = self._trial.capacity, self._trial.protocol
@@ -59,6 +72,7 @@ class TracedCompression:
             return _compress_rows(
                 _Rows(trial.time, trial.event, trial.arm, trial.cell, trial.counts, trial.kept),
                 np.array([self._horizon, protocol.outcome.tallied_time(self._horizon)]),
+                self._times if self.layout.runs else None,
                 protocol=protocol,
                 grouping=self._grouping,
                 layout=self.layout,
@@ -71,11 +85,14 @@ class TracedCompression:
             capacity.note_packing(atoms.fits, lambda trial: of(trial).fits)
         return atoms
 
-    def _listed_in(self, forecast: Trial) -> Sizes:
+    def _listed_in(self, forecast: Trial) -> tuple[Any, ...]:
+        """The expected sizes, and then the runs in each block."""
         protocol, cells = self._trial.protocol, self._grouping.cells.size
         listed = forecast.mass * (bool(self._trial.kept) | protocol.outcome.is_listed(forecast.time, self._horizon))
         by_home = np.bincount(forecast.arm * cells + forecast.cell, listed, (len(protocol.arms) + 1) * cells)
-        return Sizes.of(by_home.reshape(-1, cells), self._grouping, protocol.open_cells)._replace(listed=listed.sum())
+        blocks, both_sides, *_ = Sizes.of(by_home.reshape(-1, cells), self._grouping, protocol.open_cells)
+        many = listed.sum() > _WORTH_MERGING
+        return blocks, both_sides, listed.sum(), expected_runs(forecast, listed, self._grouping) if many else blocks
 
 
 def _tallied_codes(protocol: Protocol) -> int:
@@ -86,6 +103,7 @@ def _tallied_codes(protocol: Protocol) -> int:
 def _compress_rows(
     rows: _Rows,
     horizon_and_tallied_time: Float[Array, " 2"],
+    times: Float[Array, " time"] | None,
     *,
     protocol: Protocol,
     grouping: Grouping,
@@ -133,7 +151,7 @@ def _compress_rows(
         order = grouped(time_order, block, blocks + 1)
     else:
         order, in_order = order_by_block_and_time(block, blocks + 1, time, event == 0, exact=exact)
-    return Atoms(
+    atoms = Atoms(
         time=time,
         event=event,
         arm=home // cells,
@@ -145,5 +163,8 @@ def _compress_rows(
         of_row=jnp.where(listed, atom_of_listed, room + tally_of_row),
         order=order,
         time_order=time_order,
-        fits=layout.holds(sizes) & (found <= room) & in_order,
     )
+    if times is not None:
+        atoms, runs = merge_runs(atoms, times, grouping, arms, layout.runs)
+        sizes = Sizes(atoms.sizes.reshape(arms, -1), np.zeros(arms - 1), runs=runs)
+    return atoms._replace(fits=layout.holds(sizes) & (found <= room) & in_order)

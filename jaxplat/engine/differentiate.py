@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ from ..base import backend
 from ..base.arrays import Array
 from ..base.compilation import compiled
 from ..estimates.differentiation import jacobian
+from ..trials.cells import Grouping
 from .arms import Arms, Masses, Values, by_level
+from .layout import Tier, by_tier
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -73,7 +76,6 @@ def _over_levels(function: Any, levels: int, at_once: int) -> Any:
 
 def _covariance(arms: Arms, slopes: Slopes, level: Array | None) -> tuple[Array, Array]:
     """The sum over participants of g g', where g is the slope in their slot plus the slope in their cell."""
-    choices = backend.current()
     times, count, terms, cells = slopes.cell.shape
     rows = times * count * terms
 
@@ -82,17 +84,21 @@ def _covariance(arms: Arms, slopes: Slopes, level: Array | None) -> tuple[Array,
             return slope
         return jnp.where(backend.take(arms.grouping.level_of_cell, jnp.asarray(cell)) == level, slope, 0.0)
 
-    def products(slope: Array, mass: Array, cell: Array) -> tuple[Array, Array]:
+    def products(tiers: tuple[Tier, ...], slope: Array, mass: Array, cell: Array) -> tuple[Array, Array]:
         """Over some slots, the sums of g g' and, by cell, of g."""
-        slope = in_level(slope, cell).reshape(-1, mass.size)
-        weighted = slope * mass
-        return choices.gram(weighted, slope), choices.sum_by_cell(weighted, cell, cells)
+        # With the mass split between the two factors, the slopes are written to memory only once.
+        root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1.0)), 0.0)
+        scaled = in_level(slope, cell).reshape(-1, mass.size) * root
+        return backend.current().products(scaled, scaled), _sums_by_cell(scaled, root, cell, tiers, arms.grouping)
 
     (control_mass,), *own_masses = arms.split(arms.packed.mass)
     (control_cell,), *own_cells = arms.split(arms.packed.cell)
-    shared, per_cell = products(slopes.control, control_mass, control_cell)
+    shared, per_cell = products(arms.layout.groups[0].tiers, slopes.control, control_mass, control_cell)
 
-    parts = [jax.vmap(products, (1, 0, 0))(*x) for x in zip(slopes.own, own_masses, own_cells, strict=True)]
+    parts = [
+        jax.vmap(functools.partial(products, group.tiers), (1, 0, 0))(*arrays)
+        for group, *arrays in zip(arms.layout.groups[1:], slopes.own, own_masses, own_cells, strict=True)
+    ]
     within, own_per_cell = (arms.in_arm_order(x) for x in zip(*parts, strict=True))
     within = jnp.transpose(within.reshape(count, times, terms, times, terms), (1, 0, 2, 3, 4))
     same_arm = np.eye(count, dtype=bool)[:, None, None, :, None]
@@ -102,3 +108,16 @@ def _covariance(arms: Arms, slopes: Slopes, level: Array | None) -> tuple[Array,
     by_cell = in_level(slopes.cell, np.arange(cells)).reshape(rows, cells)
     cross = (per_cell + by_cell * arms.people / 2) @ by_cell.T
     return shared + within + cross + cross.T, jnp.diagonal(within)
+
+
+def _sums_by_cell(rows: Array, weights: Array, cell: Array, tiers: tuple[Tier, ...], grouping: Grouping) -> Array:
+    """A block holds only a few of the cells, so each is summed over just those."""
+    cells = grouping.cells.size
+    if cells <= len(rows):  # One wide product is then quicker than rearranging the rows by block.
+        return backend.current().weighted_sums_by_cell(rows, weights, cell, cells)
+    rank, most = backend.take(grouping.rank_in_block, cell), int(grouping.rank_in_block.max()) + 1
+    in_blocks = jax.vmap(functools.partial(backend.current().weighted_sums_by_cell, cells=most), (1, 0, 0), 1)
+    sums = [in_blocks(*arrays) for arrays in zip(*(by_tier(x, tiers) for x in (rows, weights, rank)), strict=True)]
+    place_of_block = np.argsort([block for tier in tiers for block in tier.blocks])
+    place = place_of_block[grouping.block_of_cell] * most + grouping.rank_in_block
+    return jnp.concatenate(sums, axis=1).reshape(len(rows), -1)[:, place]

@@ -32,6 +32,7 @@ class Sizes(NamedTuple):
     blocks: Any  # by arm and block
     both_sides: Any  # by active arm: its own and its concurrent controls'
     listed: Any = 0  # in all, where a traced trial must set room aside for them
+    runs: Any = 0  # in all, if runs are merged; `blocks` then counts those
 
     @classmethod
     def of(cls, atoms: Float[Any, "arm cell"], grouping: Grouping, open_cells: Bool[Any, "arm cell"]) -> Sizes:
@@ -44,6 +45,13 @@ class Tier(NamedTuple):
 
     blocks: tuple[int, ...]
     capacity: int
+
+
+def by_tier(slots: Any, tiers: tuple[Tier, ...]) -> list[Any]:
+    """One arm's slots, on the last axis, as an array of block by slot for each tier."""
+    ends = np.cumsum([len(tier.blocks) * tier.capacity for tier in tiers]).tolist()
+    parts = zip([0, *ends], ends, tiers, strict=False)
+    return [slots[..., start:end].reshape(*slots.shape[:-1], -1, tier.capacity) for start, end, tier in parts]
 
 
 class Group(NamedTuple):
@@ -65,6 +73,7 @@ class Layout:
 
     groups: tuple[Group, ...]
     listed: int = 0
+    runs: int = 0
 
     @property
     def starts(self) -> list[int]:
@@ -90,12 +99,17 @@ class Layout:
         """The most atoms that it holds. Each block keeps one slot spare, for the checks on an estimand to fill."""
         both_sides = {arm: group.both_sides for group in self.groups[1:] for arm in group.arms}
         blocks = self.places[1].reshape(len(both_sides) + 1, -1) - 1
-        return Sizes(blocks, np.array([both_sides[arm] - 1 for arm in sorted(both_sides)]), self.listed)
+        return Sizes(blocks, np.array([both_sides[arm] - 1 for arm in sorted(both_sides)]), self.listed, self.runs)
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """Only a layout of the same kind can stand in for another."""
+        return self.room.blocks.shape, self.listed > 0, self.runs > 0
 
     def holds(self, sizes: Sizes) -> Any:
         room = self.room
         fit = (sizes.blocks <= room.blocks).all() & (sizes.both_sides <= room.both_sides).all()
-        return fit & (sizes.listed <= room.listed)
+        return fit & (sizes.listed <= room.listed) & (sizes.runs <= room.runs)
 
     def doubled(self) -> Layout:
         """The layout in which every slot has become two."""
@@ -111,9 +125,8 @@ def layout_for(needed: Sizes, wanted: Sizes) -> Layout:
     """A layout already in use, if it holds what is `needed` without much waste; else a new one for what is `wanted`."""
     fresh = _tight_layout(wanted)
     for layout in recent_layouts.values():
-        alike = layout.room.blocks.shape == needed.blocks.shape and bool(layout.listed) == bool(fresh.listed)
         lean = layout.work + layout.listed <= 1.5 * (fresh.work + fresh.listed) + _SLOTS_WORTH_REUSE
-        if alike and lean and layout.holds(needed):
+        if layout.kind == fresh.kind and lean and layout.holds(needed):
             fresh = layout
             break
     return recent_layouts.get(fresh, lambda: fresh)
@@ -126,7 +139,7 @@ def _tight_layout(sizes: Sizes) -> Layout:
     for arms in _classes(active.sum(axis=1), 1):
         tiers = _tiers(active[arms].max(axis=0), len(arms))
         groups.append(Group(tuple((arms + 1).tolist()), tiers, int(both_sides[arms].max())))
-    return Layout(tuple(groups), int(np.ceil(sizes.listed)))
+    return Layout(tuple(groups), int(np.ceil(sizes.listed)), int(np.ceil(sizes.runs)))
 
 
 def _tiers(capacities: np.ndarray, copies: int) -> tuple[Tier, ...]:

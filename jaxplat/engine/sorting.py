@@ -15,28 +15,27 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 _MOST_COUNTED_BLOCKS = 512
+# For each byte, the positions of its set bits, and then of the others.
+_SET_BITS = np.argsort(np.arange(256)[:, None] >> np.arange(8) & 1 == 0, axis=1, kind="stable").astype(np.int32)
 
 
 def true_positions(mask: Bool[Array, " row"], room: int) -> tuple[Int[Array, " room"], Array]:
     """The first `room` positions where `mask` holds (any valid position after that), and how many hold.
 
-    `jnp.nonzero` takes a running sum and a scatter over every row. Packing the mask into words
-    leaves a thirty-second of that work.
+    `jnp.nonzero` takes a running sum and a scatter over every row. Packing the mask into bytes
+    leaves an eighth of that work.
     """
     if room == 0:
         return jnp.zeros(0, np.int32), mask.sum()
-    words = _as_words(mask)
+    words = _as_words(mask, 8)
     per_word = jax.lax.population_count(words).astype(np.int32)
     before = _sum_before(per_word)
     # Each position's word is the last one that starts at or before it.
     starting = jnp.zeros(room + 1, np.int32).at[jnp.minimum(before, room)].add(1, indices_are_sorted=True)
     word_index = _sum_before(starting)[1:] - 1
     word, wanted = backend.take(words, word_index), jnp.arange(room, dtype=np.int32) - backend.take(before, word_index)
-    bit = jnp.zeros(room, np.uint32)
-    for step in (16, 8, 4, 2, 1):
-        lower_bits = word & ((np.uint32(1) << (bit + step)) - 1)
-        bit = jnp.where(jax.lax.population_count(lower_bits).astype(np.int32) <= wanted, bit + step, bit)
-    return jnp.minimum(word_index * 32 + bit.astype(np.int32), mask.size - 1), per_word.sum()
+    bit = backend.take(_SET_BITS.ravel(), word.astype(np.int32) * 8 + jnp.minimum(wanted, 7))
+    return jnp.minimum(word_index * 8 + bit, mask.size - 1), per_word.sum()
 
 
 def order_by_block_and_time(
@@ -75,7 +74,7 @@ def grouped(order: Int[Array, " atom"], block: Int[Array, " atom"], blocks: int)
     block = backend.take(block, order)
     if blocks > _MOST_COUNTED_BLOCKS:
         return order[jnp.argsort(block, stable=True)]
-    words = jax.vmap(_as_words)(block == jnp.arange(blocks, dtype=block.dtype)[:, None]).ravel()
+    words = jax.vmap(lambda mask: _as_words(mask, 32))(block == jnp.arange(blocks, dtype=block.dtype)[:, None]).ravel()
     index = jnp.arange(order.size, dtype=np.int32)
     word = block * (words.size // blocks) + (index >> 5)
     earlier_bits = backend.take(words, word) & ((np.uint32(1) << (index & 31).astype(np.uint32)) - 1)
@@ -84,9 +83,9 @@ def grouped(order: Int[Array, " atom"], block: Int[Array, " atom"], blocks: int)
     return jnp.zeros_like(order).at[place].set(order, unique_indices=True)
 
 
-def _as_words(mask: Bool[Array, " row"]) -> Int[Array, " word"]:
-    bits = jnp.pad(mask, (0, -mask.size % 32)).reshape(-1, 32).astype(np.uint32)
-    return (bits << np.arange(32, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+def _as_words(mask: Bool[Array, " row"], width: int) -> Int[Array, " word"]:
+    bits = jnp.pad(mask, (0, -mask.size % width)).reshape(-1, width).astype(np.uint32)
+    return (bits << np.arange(width, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
 
 
 def _sum_before(counts: Int[Array, " row"]) -> Int[Array, " row"]:

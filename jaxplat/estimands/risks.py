@@ -190,7 +190,8 @@ def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> p
     """
     require_concrete(trial, "event_counts()")
     question = Question.of(trial, times, by, False)
-    atoms = compress(trial, question.grouping, question.horizon).atoms(with_time_order=False)
+    compression = compress(trial, question.grouping, question.times, question.horizon, for_curves=False)
+    atoms = compression.atoms(with_time_order=False)
     census = Census(atoms, trial.protocol, question.grouping, question.times)
     places = lay_out_rows(census, None)
     people = census.participants[places.level, :, places.arm]

@@ -12,6 +12,7 @@ from ..base import backend
 from ..base.arrays import Array, float64
 from ..base.compilation import compiled
 from ..base.errors import InputError, listing, unknown
+from . import uses
 from .measure import Measure, raw_columns, with_time_order
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def at_risk(P: Measure, values: Any = None) -> Array:
     array([0.75, 1.  , 0.75, 0.25])
     """
     atoms = follow_up(P, any_codes=True)
+    uses.current().raw_values = True
     values = jnp.ones(atoms.mass.shape) if values is None else jnp.asarray(values, np.float64)
     if values.shape[:1] != atoms.mass.shape:
         raise InputError(f"at_risk needs one value per atom, shape {atoms.mass.shape}, but got {values.shape}.")

@@ -94,6 +94,13 @@ class Grouping:
     def level_of_cell(self) -> np.ndarray:
         return self.level_of_block[self.block_of_cell]
 
+    @functools.cached_property
+    def rank_in_block(self) -> np.ndarray:
+        """For each cell, how many earlier cells are in its block."""
+        order = np.argsort(self.block_of_cell, kind="stable")
+        ranks = np.arange(len(order)) - np.searchsorted(self.block_of_cell[order], self.block_of_cell[order])
+        return ranks[np.argsort(order)].astype(np.int32)
+
     def blocks_of_arms(self, arms: int) -> np.ndarray:
         """For each arm and cell, flat, the block, also flat by arm."""
         return (np.arange(arms)[:, None] * self.blocks + self.block_of_cell).ravel().astype(np.int32)

@@ -146,7 +146,9 @@ def test_a_checkpoint_tells_apart_yes_or_no_results_that_seldom_differ(tmp_path,
     # The same program, traced afresh, recomputes only a few.
     compilation.forget()
     recomputed, run = set(), Runner.run
-    monkeypatch.setattr(Runner, "run", lambda *args: (recomputed.update(*(p.replicates for p in args[1])), run(*args))[1])
+    monkeypatch.setattr(
+        Runner, "run", lambda *args: (recomputed.update(*(p.replicates for p in args[1])), run(*args))[1]
+    )
     simulate(function=below(late - 1e-9), checkpoint=tmp_path)
     assert recomputed == set(range(32))
 

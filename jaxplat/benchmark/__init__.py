@@ -1,0 +1,1 @@
+"""What `jaxplat benchmark` runs. The comparisons in the repository's benchmarks/ folder use it too."""
