@@ -54,7 +54,15 @@ def numbers(column: pd.Series[Any]) -> np.ndarray:
         parsed = pd.to_numeric(text, errors="coerce")
         refuse(column, (parsed.isna() & text.notna()).to_numpy(), "is not a number", "Correct those values.")
         column = parsed
+    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+        return as_written(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan))
     return column.to_numpy(np.float64, copy=True, na_value=np.nan)
+
+
+def as_written(narrow: np.ndarray) -> np.ndarray:
+    """Each float32 as the shortest decimal that it stands for. Widened plainly, its 0.8 would fall after 0.8."""
+    distinct, codes = np.unique(narrow, return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[codes]
 
 
 def frequencies(column: pd.Series[Any]) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -24,6 +25,8 @@ def written_atomically(path: PathLike) -> Iterator[BinaryIO]:
     partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with partial.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)  # Before any data are in it, in case the old file was private.
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -54,20 +57,3 @@ def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
     limits.check(len(data), most, f"bytes in {path}")
     return data
-
-
-def decoded(data: bytes) -> tuple[str, str]:
-    """Text as editors and spreadsheets save it, and the encoding that it was in."""
-    if data[:4] in (b"\xff\xfe\0\0", b"\0\0\xfe\xff"):
-        candidates = ["utf-32"]
-    elif data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        candidates = ["utf-16"]
-    elif data[:400].count(0) > len(data[:400]) / 4:
-        candidates = ["utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"]
-    else:
-        candidates = ["utf-8-sig", "cp1252"]
-    for encoding in candidates:
-        with contextlib.suppress(UnicodeError):
-            if "\0" not in (text := data.decode(encoding)):
-                return text, encoding
-    raise InputError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")

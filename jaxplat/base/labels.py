@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import decimal
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
@@ -18,7 +19,9 @@ Label: TypeAlias = Hashable
 
 
 def plain(label: Any) -> Any:
-    """A NumPy scalar as the Python value it holds."""
+    """A NumPy scalar, or a decimal, as the Python value it holds."""
+    if isinstance(label, decimal.Decimal):
+        return int(label) if label.is_finite() and label == label.to_integral_value() else float(label)
     return label.item() if isinstance(label, np.generic) else label
 
 

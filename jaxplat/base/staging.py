@@ -47,6 +47,11 @@ class Code:
         self._fingerprint = _fingerprint(jaxpr, with_derivatives=True)
         self._hash = hash(self._fingerprint)
 
+    @property
+    def arguments(self) -> list[Any]:
+        """The function's own flat inputs. In the program they come after the numbers."""
+        return self.jaxpr.invars[len(self.jaxpr.invars) - self.inputs.num_leaves :]
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -65,7 +70,7 @@ class Staged:
 
     def __call__(self, *args: Any) -> Any:
         """The arguments have the traced shapes. One that the function never used may be None."""
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *self.code.inputs.flatten_up_to(args))
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *self.code.inputs.flatten_up_to(args))
         return jax.tree.unflatten(self.code.outputs, outputs)
 
     @property
@@ -80,7 +85,7 @@ class Staged:
 
     def as_text(self) -> str:
         """The whole program with its numbers, in a form that is the same in another process."""
-        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.code.jaxpr.invars]
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in self.code.arguments]
         with own_settings():
             return jax.jit(lambda *flat: self(*self.code.inputs.unflatten(flat))).lower(*shapes).as_text()
 
@@ -90,8 +95,8 @@ class Staged:
         Without one, the function is smooth in those inputs. This package's own compiled calls count as smooth.
         """
         jaxpr = self.code.jaxpr
-        dependent = {var for var, varies in zip(jaxpr.invars, varying, strict=True) if varies}
-        closed_over = zip(jaxpr.constvars, self.constants, strict=True)
+        dependent = {var for var, varies in zip(self.code.arguments, varying, strict=True) if varies}
+        closed_over = zip(jaxpr.invars, self.constants, strict=False)
         dependent |= {var for var, value in closed_over if isinstance(value, jax.core.Tracer)}
         for equation in jaxpr.eqns:
             if dependent.intersection(_variables(equation)):
@@ -103,7 +108,7 @@ class Staged:
     def readers(self) -> set[str]:
         """The names of the operations that read any input, with "output" for an input that is returned."""
         jaxpr = self.code.jaxpr
-        inputs = set(jaxpr.invars)
+        inputs = set(self.code.arguments)
         names = {e.params.get("name", e.primitive.name) for e in jaxpr.eqns if inputs.intersection(_variables(e))}
         return names | {"output" for x in jaxpr.outvars if isinstance(x, core.Var) and x in inputs}
 
@@ -150,7 +155,7 @@ def equations(outer: Iterable[Any], *, into_ours: bool = True) -> Iterator[Any]:
 
 
 def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list[Array]]:
-    """The program with every array and every ordinary float among its `constvars`, and their values."""
+    """The program with every array and every ordinary float as a leading input, and their values."""
     jaxpr = closed.jaxpr
     variables, values = [], []
     equal: dict[Hashable, Any] = {}
@@ -176,7 +181,7 @@ def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list[Array]]:
 
     eqns = [equation.replace(invars=list(map(replaced, equation.invars))) for equation in jaxpr.eqns]
     outvars = list(map(replaced, jaxpr.outvars))
-    return jaxpr.replace(constvars=variables, eqns=eqns, outvars=outvars), values
+    return jaxpr.replace(constvars=[], invars=[*variables, *jaxpr.invars], eqns=eqns, outvars=outvars), values
 
 
 def _fingerprint(jaxpr: Any, *, with_derivatives: bool) -> Hashable:
@@ -189,7 +194,7 @@ def _fingerprint(jaxpr: Any, *, with_derivatives: bool) -> Hashable:
 
     for equation in jaxpr.eqns:
         operation = _operation(jaxpr, equation, with_derivatives)
-        parts.append((equation.primitive, operation, atoms(equation.invars), equation.ctx.threefry_partitionable))
+        parts.append((equation.primitive, operation, atoms(equation.invars), equation.ctx))
         for var in equation.outvars:
             numbers[var] = len(numbers)
     return (*parts, atoms(jaxpr.outvars))

@@ -26,13 +26,15 @@ from .output import Findings, Section, check_outputs, checksum, emit, write_repo
 _PASSED_ON = (
     *("time", "event", "censor", "arm", "control", "window", "covariates", "counts", "cluster"),
     *("event_value", "censored_value", "competing", "missing", "na_values", "decimal", "sheet", "adam", "param"),
-    *("start", "end", "entry", "site", "date_order"),
+    *("start", "end", "entry", "site", "date_order", "event_date", "id", "encoding", "tie_rounding"),
 )
 _MOST_WINDOWS_SHOWN = 12
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV or other text, xlsx, Parquet, xpt, sas7bdat, dta, sav or rds")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV or other text, xlsx, Parquet, xpt, sas7bdat, dta, sav, rds or rda"
+    )
     add = parser.add_argument_group("columns").add_argument
     add("--time", metavar="C", help="follow-up time; leave out for a binary outcome")
     add("--event", metavar="C", help="the event: 0/1, true/false or yes/no")
@@ -43,6 +45,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--covariates", nargs="+", metavar="C", help="discrete baseline covariates")
     add("--counts", metavar="C", help="frequencies, for a table with one row per group")
     add("--cluster", metavar="C", help="households, rings or the like")
+    add("--id", metavar="C", help="the participant's identifier; a repeat is then an error")
     add("--open", nargs="+", metavar="ARM=W,W", help="each arm's windows; with --entry, its opening and closing dates")
     add("--merge-windows", nargs="+", metavar="W,W", help="windows to join for --adjust and --by")
 
@@ -53,7 +56,9 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--missing", choices=("error", "drop"), default="error", help="what to do with incomplete rows")
     add("--na-values", nargs="+", metavar="V", help="further values that mean missing")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', for numbers such as 1,234")
-    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, or the rda file's data frame")
+    add("--encoding", metavar="NAME", help="such as cp1251, for a file that is neither Unicode nor Windows-1252")
+    add("--tie-rounding", action="store_true", help="make one time of those that differ only by rounding")
     add("--where", nargs="+", action="extend", metavar="C=V", help="keep only these rows")
     add("--adam", action="store_true", help="read an ADaM ADTTE: AVAL, CNSR, and TRTP or TRT01P")
     add("--param", metavar="PARAMCD", help="the ADaM parameter")
@@ -61,6 +66,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("dates").add_argument
     add("--start", metavar="C", help="with --end, in place of --time: the date on which follow-up starts")
     add("--end", metavar="C", help="the date of the event or of censoring")
+    add("--event-date", metavar="C", help="in place of --event, the event's date, empty where there was none")
     add("--entry", metavar="C", help="in place of --window, the enrollment date; needs --open or --schedule")
     add("--schedule", metavar="FILE", help="a table of arm, opens, closes and perhaps site")
     add("--site", metavar="C", help="the site, to derive windows within each")

@@ -48,7 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("MPLBACKEND", "agg")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            # Programs read CSV and JSON as UTF-8. People read everything else in their terminal's own encoding.
+            for_programs = stream is sys.stdout and getattr(args, "format", "table") != "table"
+            stream.reconfigure(encoding="utf-8" if for_programs else None, errors="backslashreplace")
     try:
         with cache_enabled(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # Each command reports its results' notes, once.

@@ -14,6 +14,7 @@ from ..base import limits
 from ..base.errors import InputError, one_of, whole
 from ..base.files import write_bytes
 from ..design.design import Design
+from ..design.scenarios import ByScenario, Scenarios
 from ..estimands.risks import event_counts
 from ..estimates.estimate import Estimate
 from ..planning.allocation import OBJECTIVES, optimize_allocation
@@ -24,6 +25,7 @@ from ..report.study_plots import power_plot
 from ..simulation.simulate import simulate
 from .options import Analysis
 from .output import Findings, Section, check_outputs, collected_warnings, emit
+from .scenarios import grid_of
 from .simulate import add_design_options, design_of, enrollment_section, summary_sections
 
 _FACTORS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0)
@@ -52,6 +54,9 @@ def run(args: argparse.Namespace) -> None:
     analysis, design = Analysis.of(args), design_of(args)
     check_outputs([args.plot, args.write_design], [args.design])
     _check(args)
+    if args.vary:
+        _run_grid(grid_of(design, args.vary), analysis, args)
+        return
     plan = expected(design, analysis)
     estimate = "contrast" if "contrast" in plan else analysis.key
     sections, steps = [], []
@@ -94,7 +99,30 @@ def run(args: argparse.Namespace) -> None:
         write_bytes(args.plot, image)
 
 
+def _run_grid(grid: Scenarios, analysis: Analysis, args: argparse.Namespace) -> None:
+    plans = expected(grid, analysis)
+    sizes = plans.stacked(
+        lambda plan: pd.DataFrame({"participants": plan.design.participants, "events": [plan.events]})
+    )
+    sections, notes = [Section("scenarios", "Participants, and the events expected", sizes)], list(plans.notes)
+    for alike in zip(*(_plan_sections(plan, analysis) for plan in plans.values()), strict=True):
+        frames = ByScenario({key: each.frame for key, each in zip(plans, alike, strict=True)}, plans.varied)
+        sections.append(Section(alike[0].key, alike[0].heading, frames.stacked(lambda frame: frame)))
+    if args.confirm is not None:
+        studies = simulate(grid, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None)
+        sections += summary_sections(studies, analysis, "simulated_")
+        notes += studies.notes
+    emit(Findings("", f"Plans for {len(plans):,} scenarios.", sections, notes), args.format)
+    if args.plot:
+        write_bytes(args.plot, image_bytes(plans.plot("noninferiority"), Path(args.plot).suffix[1:].lower()))
+
+
 def _check(args: argparse.Namespace) -> None:
+    if args.vary and (args.power is not None or args.width is not None or args.optimize or args.write_design):
+        raise InputError(
+            "--power, --width, --optimize and --write-design each find one design, so leave out --vary. "
+            "To see power at several sizes, use --vary scale=1,1.5,2."
+        )
     if args.candidate is None and (args.power is not None or args.plot or args.optimize == "power"):
         raise InputError("Power is that of a noninferiority test, so give --candidate and --margin.")
     if not args.optimize and (args.floor is not None or args.keep_window_totals):

@@ -14,13 +14,16 @@ import pandas as pd
 
 from ..base.errors import InputError
 from ..design.design import Design
+from ..design.scenarios import Scenarios
 from ..estimates.estimate import Estimate
 from ..report import methods
 from ..simulation.simulate import simulate
+from ..simulation.studies import Studies
 from ..simulation.study import Study
 from ..trials.trial import enrollment_table
 from .options import Analysis, add_analysis_options
 from .output import Findings, Section, check_outputs, checksum, emit, write_report
+from .scenarios import add_vary_option, grid_of
 
 _MCSE_SHOWN = (
     "coverage_mcse",
@@ -35,6 +38,7 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("design", metavar="DESIGN.toml", help="a design file")
     parser.add_argument("--cut", type=float, metavar="T", help="analyze at this calendar time, not the file's")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="fixes the simulated trials (default: 0)")
+    add_vary_option(parser)
     add_analysis_options(parser)
 
 
@@ -55,57 +59,81 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--versus-separate", action="store_true", help="also simulate one separate trial per arm, and compare")
     add("--checkpoint", metavar="DIR", help="keep finished replicates here; run again to resume or extend")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
-    add("--save", metavar="FILE", help="save the study, for jaxplat.Study.load")
+    add("--save", metavar="FILE", help="save the study, for jaxplat.Study.load (with --vary, Studies.load)")
     add("--report", metavar="FILE.html", help="also write a self-contained report")
 
 
 def run(args: argparse.Namespace) -> None:
     analysis, design = Analysis.of(args), design_of(args)
     check_outputs([args.report, args.save], [args.design])
+    designs: Any = grid_of(design, args.vary) if args.vary else design
     with _client(args.scheduler) as client:
 
-        def study_of(design: Design, checkpoint: str | None) -> Study:
+        def study_of(designs: Any, checkpoint: str | None) -> Any:
             options = {"client": client, "checkpoint": checkpoint, "keep_covariance": args.simultaneous or None}
-            return simulate(design, analysis, args.replicates, args.seed, **options)
+            return simulate(designs, analysis, args.replicates, args.seed, **options)
 
-        study = study_of(design, args.checkpoint)
+        study = study_of(designs, args.checkpoint)
         inner = args.checkpoint and os.path.join(args.checkpoint, "separate")
-        separate = study_of(design.separate_trials(), inner) if args.versus_separate else None
+        separate = study_of(_separate_trials(designs), inner) if args.versus_separate else None
 
-    sections, notes = [enrollment_section(design), *summary_sections(study, analysis)], list(study.notes)
+    first, notes = _first(study), list(study.notes)
+    sections = [*([] if args.vary else [enrollment_section(design)]), *summary_sections(study, analysis)]
     if separate is not None:
         notes += [f"Separate trials: {note}" for note in separate.notes]
-        for name in study.names:
-            if name != "constancy":  # Its rows differ, since separate trials have other windows.
-                frame = study.compare(separate, name, **_options(study, name, analysis))
-                frame = frame.rename(columns=lambda column: column.replace("other_", "separate_"))
-                heading = (
-                    f"{_title(study, name)}: the platform ({study.participants:,.0f} participants) against separate "
-                    f"trials ({separate.participants:,.0f})"
-                )
-                shown = _for_people(frame.drop(columns=["participants", "separate_participants"]))
-                sections.append(Section(f"{name}_versus_separate", heading, frame, shown))
-    summary = f"{len(study):,} simulated trials of {study.participants:,.0f} participants, with seed {study.seed}."
+        # The constancy test's rows differ, since separate trials have other windows.
+        sections += [_versus_separate(study, separate, name, analysis) for name in study.names if name != "constancy"]
+    which = f"in each of {len(study):,} scenarios" if args.vary else f"of {study.participants:,.0f} participants"
+    summary = f"{len(first):,} simulated trials {which}, with seed {first.seed}."
     findings = Findings(f"Simulation of {design.name or Path(args.design).name}", summary, sections, notes)
     emit(findings, args.format)
     if args.save:
         study.save(args.save)
     if args.report:
-        results = {name: study[name] for name in study.names}
+        results = {name: first[name] for name in first.names}
         findings.methods = [
-            methods.of_simulation(design, len(study), study.seed),
+            methods.of_simulation(design, len(first), first.seed),
             *analysis.methods(design.sample(), results),
         ]
-        findings.facts = {**checksum(args.design), "Seed": study.seed}
+        findings.facts = {**checksum(args.design), "Seed": first.seed}
         write_report(args.report, findings, args)
 
 
-def summary_sections(study: Study, analysis: Analysis, prefix: str = "") -> Iterator[Section]:
+def _separate_trials(designs: Design | Scenarios) -> Design | Scenarios:
+    if isinstance(designs, Design):
+        return designs.separate_trials()
+    return Scenarios({key: design.separate_trials() for key, design in designs.items()}, designs.varied)
+
+
+def _first(study: Study | Studies) -> Study:
+    return study if isinstance(study, Study) else next(iter(study.values()))
+
+
+def _versus_separate(study: Any, separate: Any, name: str, analysis: Analysis) -> Section:
+    options, title = _options(_first(study), name, analysis), _title(_first(study), name)
+    if isinstance(study, Study):
+        frame = study.compare(separate, name, **options)
+        heading = (
+            f"{title}: the platform ({study.participants:,.0f} participants) against separate "
+            f"trials ({separate.participants:,.0f})"
+        )
+    else:
+        others = iter(separate.values())
+        frame = study.stacked(lambda each: each.compare(next(others), name, **options))
+        heading = f"{title}: the platform against separate trials"
+    frame = frame.rename(columns=lambda column: column.replace("other_", "separate_"))
+    shown = _for_people(frame.drop(columns=["participants", "separate_participants"]))
+    return Section(f"{name}_versus_separate", heading, frame, shown)
+
+
+def summary_sections(study: Study | Studies, analysis: Analysis, prefix: str = "") -> Iterator[Section]:
+    first = _first(study)
     for name in study.names:
-        options = _options(study, name, analysis)
+        options = _options(first, name, analysis)
         frame = study.summary(name, **options)
-        heading = analysis.heading(study[name]) if options else _title(study, name)
-        figures = [(functools.partial(study.plot, name, **options), "Coverage." if options else "Rejection rate.")]
+        heading = analysis.heading(first[name]) if options else _title(first, name)
+        caption = "Rejection rate." if not options else "Coverage." if study is first else "Mean interval width."
+        figures = [(functools.partial(study.plot, name, **options), caption)]
         yield Section(
             prefix + name, ("Simulated: " if prefix else "") + heading, frame, _for_people(frame), figures=figures
         )

@@ -17,10 +17,11 @@ from ..base import plotting
 from ..base.arrays import Array, static_numbers
 from ..base.display import Displayed
 from ..base.errors import InputError, between, warn, whole
-from ..base.files import PathLike, decoded, read_bytes, write_text
+from ..base.files import PathLike, read_bytes, write_text
+from ..base.text import decoded
 from ..trials.trial import Trial, enrollment_table
 from .model import Model
-from .population import expected_cut, population
+from .population import expected_cut, population, unreachable_target
 from .sampling import EventTimes, sample
 from .scenarios import Scenarios, grid_of
 from .spec import Spec
@@ -95,7 +96,7 @@ class Design(Displayed):
             The design.
         """
         try:
-            text = decoded(read_bytes(path, _LARGEST_FILE))[0]
+            text = decoded(read_bytes(path, _LARGEST_FILE)).text
             fields = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
             return cls(**{key: value for key, value in fields.items() if key != "self"})
         except tomllib.TOMLDecodeError as error:
@@ -245,6 +246,8 @@ class Design(Displayed):
             The trial, without anyone who was not enrolled by the cut.
         """
         seed, replicate = whole("seed", seed, 0, LARGEST_SEED), whole("replicate", replicate, 0, 2**32 - 1)
+        for note in self.notes:
+            warn(note)
         return sample(self.model, self.event_times, seed, np.array([replicate]), censored=True)
 
     def population(self, times: Any = None, *, censored: bool = False) -> Trial:
@@ -296,7 +299,15 @@ class Design(Displayed):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return ()
+        """Warnings about the design itself."""
+        most = unreachable_target(self.model, self.event_times)
+        if most is None:
+            return ()
+        return (
+            f"The design aims at {self.model.numbers.target_events:,.0f} events, but only {most:,.1f} can be expected "
+            "however long it runs. A trial that falls short is analyzed once all follow-up has ended. Lower "
+            "target_events, enroll more, or set a cut.",
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Design never changes; use design.replace({name}=...).")

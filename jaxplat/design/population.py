@@ -28,6 +28,9 @@ SAMPLED_NOTE = (
 _SAMPLE_SEED = 2**62 + 1
 _ENTRY_BINS = 48
 _MOST_ATOMS = 400_000
+_COARSEST_STEPS = 10  # A population this coarse is only for a first look, and need not follow the hazard.
+_STEEP = 0.1  # With this much hazard in a step, its midpoint misplaces the mean event time by 0.08%.
+_FINE = 0.04
 
 
 def population(model: Model, sampler: EventTimes | None, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
@@ -59,10 +62,63 @@ def knots(model: Model, times: tuple[float, ...], steps: int) -> np.ndarray:
         np.array(times),
     ]
     parts += [longest * 1.25 ** np.arange(min(steps, 80)), numbers.waning.changes, numbers.baseline.changes]
+    if steps > _COARSEST_STEPS:
+        parts += _following_the_hazard(model, parts[0][1], max(times, default=0) or longest, steps)
     every = np.unique(np.concatenate(parts))
     every = every[every < 1e200]
     # Two knots a rounding error apart would leave no room for a midpoint.
     return every[np.append(True, np.diff(every) > 1e-9 * every[1:])]
+
+
+def _following_the_hazard(model: Model, step: float, end: float, steps: int) -> list[np.ndarray]:
+    """More knots after each change of the hazard, if a `step` is long beside the time that events then take.
+
+    They start close together and spread out, which suits every rate up to the highest.
+    """
+    numbers = model.numbers
+    rate = numbers.ratio.max() * numbers.waning.levels.max() * numbers.baseline.levels.max()
+    rate += numbers.competing_ratio.max() * numbers.competing_rate.max() + numbers.dropout_rate.max()
+    if rate * step <= _STEEP:
+        return []
+    changes = [0.0, *numbers.waning.changes, *([] if model.structure.calendar else numbers.baseline.changes)]
+    starts = [change for change in np.unique(changes) if change < end]
+    fine = min(_FINE, 20 / steps)
+    reach, most = max(step / fine, 1 / rate), max(4 * steps // len(starts), 30)
+    spreading = np.geomspace(1 / rate, reach, min(math.ceil(math.log(reach * rate) / fine) + 1, most))
+    return [start + np.append(np.arange(0, 1, fine) / rate, spreading) for start in starts]
+
+
+def expected_events(model: Model, trial: Trial) -> float:
+    """By the cut. `trial` is a censored population, whose own count serves unless its late steps are long."""
+    numbers, own_count = model.numbers, float(trial.mass[trial.event == 1].sum())
+    if not model.protocol.outcome.has_times or SAMPLED_NOTE in trial.remarks:
+        return own_count
+    longest = expected_cut(model) - numbers.start.min()
+    if not _following_the_hazard(model, longest / 120, longest, _COARSEST_STEPS):
+        return own_count
+    return _events_by(model, expected_cut(model))
+
+
+def unreachable_target(model: Model, sampler: EventTimes | None) -> float | None:
+    """The most events that can be expected, if a design with no latest cut aims at more."""
+    if not model.structure.event_driven or np.isfinite(model.numbers.cut):
+        return None
+    if sampler is None:
+        events = _events_by(model, expected_cut(model))
+    else:
+        trial = forecast(model, sampler)
+        events = float(trial.mass[trial.event == 1].sum())
+    return events if events < (0.999 if sampler is None else 0.98) * model.numbers.target_events else None
+
+
+@functools.lru_cache(maxsize=64)
+def _events_by(model: Model, cut: float) -> float:
+    numbers, steps = model.numbers, _affordable(model, 2000)
+    parts = [np.linspace(0, cut, steps + 1), np.linspace(0, min(cut, numbers.dropout_end.min()), steps + 1)]
+    parts += [numbers.waning.changes, numbers.baseline.changes, *_following_the_hazard(model, cut / steps, cut, steps)]
+    every = np.unique(np.minimum(np.concatenate(parts), cut))
+    trial = _atoms(model, every, cut, censored=True)
+    return float(trial.mass[trial.event == 1].sum())
 
 
 def _affordable(model: Model, steps: int) -> int:

@@ -14,8 +14,8 @@ import pandas as pd
 
 from ..base import limits
 from ..base.errors import InputError
-from ..base.files import decoded
 from ..base.labels import factorize_objects
+from ..base.text import decoded
 from .header import SEARCHED_ROWS, Table, Wanted, footer_note, header_row, is_blank
 from .values import decimal_marks
 
@@ -37,9 +37,9 @@ class _Shape(NamedTuple):
 
 
 def read_delimited(data: bytes, wanted: Wanted) -> Table:
-    data = _as_utf8(data)
+    data, assumed = _as_utf8(data, wanted.encoding)
     shape = _shape_of(data[:_HEAD_BYTES].decode(errors="ignore"), wanted)
-    places = wanted.locate(shape.header)
+    places, glanced = wanted.locate(shape.header), wanted.glance(shape.header)
     if len(data) > 2 * limits.ROWS:
         limits.check(data.count(b"\n") - shape.lines, limits.ROWS, "rows", "Give one row per group, with counts=.")
     source = io.BytesIO(data)
@@ -57,7 +57,7 @@ def read_delimited(data: bytes, wanted: Wanted) -> Table:
         # Columns that are not wanted are still read, cheaply, to tell an empty row and to catch a ragged one.
         types: dict[int, Any] = dict.fromkeys(set(range(len(shape.header))) - numeric, "S4")
         source.seek(body)
-        types |= dict.fromkeys(as_text, object) | dict.fromkeys(as_category, "category")
+        types |= dict.fromkeys([*as_text, *glanced.values()], object) | dict.fromkeys(as_category, "category")
         frame = _parsed(source, shape, types, decimal or ".")
         for i in as_text - as_category:
             codes, found = factorize_objects(frame[i].to_numpy())
@@ -75,17 +75,17 @@ def read_delimited(data: bytes, wanted: Wanted) -> Table:
         frame = parse(labels | numeric, set())
     frame.index = pd.RangeIndex(shape.lines + 1, shape.lines + 1 + len(frame), name="line")
     frame, notes = _without_filler(frame, max(places.values(), default=0))
-    columns = pd.DataFrame({name: frame[i] for name, i in places.items()}, copy=False)
-    return Table(columns, notes, delimiter=shape.delimiter)
+    columns = pd.DataFrame({name: frame[i] for name, i in (places | glanced).items()}, copy=False)
+    return Table(columns, notes, delimiter=shape.delimiter, assumed_encoding=assumed)
 
 
-def _as_utf8(data: bytes) -> bytes:
-    """UTF-8 without a byte-order mark, whose lines end in a line feed."""
-    if not data.isascii() or b"\0" in data:
-        data = decoded(data)[0].removeprefix("\ufeff").encode()
+def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """UTF-8 without a byte-order mark, whose lines end in a line feed; and whether its encoding was assumed."""
+    text, assumed = decoded(data, encoding)
+    data = text.encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removesuffix(b"\x1a")
+    return data.removesuffix(b"\x1a"), assumed
 
 
 def _shape_of(head: str, wanted: Wanted) -> _Shape:

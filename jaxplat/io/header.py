@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -25,6 +25,9 @@ class Wanted:
     numeric: tuple[str, ...] = ()
     decimal: str | None = None
     sheet: str | None = None
+    encoding: str | None = None
+    dates: tuple[str, ...] = ()
+    glanced: re.Pattern[str] | None = None  # further columns that only a warning needs, by the form of their names
 
     def score(self, row: Sequence[Any]) -> int:
         """How many of the names this row holds."""
@@ -48,6 +51,29 @@ class Wanted:
                 raise unknown("column", name, filter(None, names))
         return places
 
+    def glance(self, header: Sequence[Any]) -> dict[str, int]:
+        """The position of each further column, under the file's own name."""
+        names, taken = [str(cell).strip() for cell in header], self.locate(header)
+        alike = {name: i for i, name in enumerate(names) if self.glanced and self.glanced.fullmatch(name)}
+        return {name: i for name, i in alike.items() if name not in taken and i not in taken.values()}
+
+    def every(self, header: Sequence[Any]) -> dict[str, int]:
+        return self.locate(header) | self.glance(header)
+
+    def choose(self, headers: Mapping[str, Sequence[Any]], kind: str) -> str:
+        """Which of a file's several tables has the columns."""
+        if self.sheet is not None and self.sheet not in headers:
+            raise unknown(kind, self.sheet, headers)
+        names = list(headers) if self.sheet is None else [self.sheet]
+        merit = {name: (self.score(headers[name]), sum(not is_blank(x) for x in headers[name])) for name in names}
+        best = max(names, key=lambda name: merit[name])
+        alike = [name for name in names if merit[name][0] == merit[best][0] >= len(set(self.required))]
+        if len(alike) > 1:
+            raise InputError(
+                f"The {kind}s {listing(alike)} all have these columns. Choose one, as in sheet={shown(best)} (--sheet)."
+            )
+        return best
+
 
 @dataclasses.dataclass
 class Table:
@@ -57,6 +83,9 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     value_labels: dict[str, dict[Any, str]] = dataclasses.field(default_factory=dict)
     delimiter: str = ""
+    assumed_encoding: bool = False
+    remarks: list[str] = dataclasses.field(default_factory=list)  # kept with the notes, but no cause for a warning
+    error_cells: dict[str, dict[int, str]] = dataclasses.field(default_factory=dict)  # by column and row
 
 
 def is_blank(cell: Any) -> bool:

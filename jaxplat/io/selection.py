@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..base.labels import as_list, encode, folded
 
 ADAM_ARMS = ("TRTP", "TRT01P")
 ADAM_CHECKS = ("USUBJID", "PARAMCD", "AVALU")
+ADAM_FLAGS = r"(M?ITT|FAS|SAF|PPROT|PP|RAND|ENRL|COMPL|EFF|EVAL|ANL\d\d)(R|P)?FL"
+ADAM_ORDERS = "TRTPN|TRT01PN"
 
 
 def rows_where(columns: Mapping[str, pd.Series[Any]], where: Mapping[str, Any]) -> tuple[np.ndarray, str]:
@@ -52,3 +55,32 @@ def check_adam(frame: pd.DataFrame) -> None:
         subjects = frame["USUBJID"]
         repeated = (subjects.duplicated(keep=False) & subjects.notna()).to_numpy()
         refuse(subjects, repeated, "is repeated", "Each participant needs one row; filter with where= (--where).")
+
+
+def adam_notes(frame: pd.DataFrame, settled: Collection[str], *, from_dates: bool) -> list[str]:
+    """`settled` are the columns that the user has already chosen rows by."""
+    chosen = {name.upper() for name in settled}
+    flags = [name for name in frame if re.fullmatch(ADAM_FLAGS, name.upper()) and name.upper() not in chosen]
+    outside = {name: int((frame[name].astype(str).str.strip().str.upper() != "Y").sum()) for name in flags}
+    notes = []
+    if outside := {name: rows for name, rows in outside.items() if rows}:
+        counts = ", ".join(f"{name} in {rows:,}" for name, rows in outside.items())
+        notes.append(
+            f"All {len(frame):,} rows are analyzed, though some flags are not Y: {counts}. To keep to one analysis "
+            f"set, give where={{{shown(next(iter(outside)))}: 'Y'}} (--where)."
+        )
+    if from_dates:
+        notes.append(
+            "Follow-up is the end date minus the start date. AVAL usually counts one day more, so a time here is "
+            "one less than the same time in AVAL."
+        )
+    return notes
+
+
+def in_adam_order(frame: pd.DataFrame, arm: str) -> pd.Series[Any]:
+    """The arms in the order of their numbers, TRTPN for TRTP, where the data set has those."""
+    numbers = [name for name in frame if name.upper() == f"{arm.upper()}N"]
+    if not numbers or not isinstance(frame[arm].dtype, pd.CategoricalDtype):
+        return frame[arm]
+    rank = pd.to_numeric(frame[numbers[0]], errors="coerce").groupby(frame[arm], observed=False).min()
+    return frame[arm].cat.reorder_categories(rank.sort_values(kind="stable").index.tolist())

@@ -5,24 +5,45 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from ..base.errors import InputError, one_of, unknown, warn
+from ..base.errors import InputError, listing, muted, one_of, unknown, warn
 from ..base.files import PathLike
 from ..base.labels import as_list, as_typed, encode, folded
+from ..trials.doubts import IDENTIFIERS
+from ..trials.event_codes import is_yes_and_no
 from ..trials.trial import Trial
-from .data_sets import with_labels
 from .formats import read_table
 from .header import Table, Wanted
-from .selection import ADAM_ARMS, ADAM_CHECKS, adam_arm, check_adam, rows_where
-from .values import as_codes, as_labels, as_numbers
+from .selection import (
+    ADAM_ARMS,
+    ADAM_CHECKS,
+    ADAM_FLAGS,
+    ADAM_ORDERS,
+    adam_arm,
+    adam_notes,
+    check_adam,
+    in_adam_order,
+    rows_where,
+)
+from .values import (
+    PERHAPS_A_LEVEL,
+    SPREADSHEET_ERRORS,
+    as_codes,
+    as_labels,
+    as_numbers,
+    shared_label_notes,
+    with_labels,
+)
 
 _NUMBERS = ("time", "counts")
 _LABELS = ("arm", "window", "covariates", "site")
-_CODES = ("event", "censor", "cluster", "start", "end", "entry")
+_DATES = ("start", "end", "entry", "event_date")
+_CODES = ("event", "censor", "cluster", "id", *_DATES)
 _CODING = ("event_value", "censored_value", "competing")
 
 
@@ -35,24 +56,30 @@ def read_trial(
     where: Mapping[str, Any] | None = None,
     adam: bool = False,
     param: str | None = None,
+    encoding: str | None = None,
     **roles: Any,
 ) -> Trial:
-    """Read a trial from CSV or other delimited text, xlsx, Parquet, xpt, sas7bdat, Stata, SPSS or rds.
+    """Read a trial from CSV or other delimited text, xlsx, Parquet, xpt, sas7bdat, Stata, SPSS, rds or rda.
 
     Args:
         path: The file. Its format is told from its contents.
-        sheet: The workbook's sheet; by default the one that has the columns.
+        sheet: The workbook's sheet, or the rda file's data frame; by default the one that has the columns.
         decimal: "." or ",", for numbers such as 1,234 that could be read two ways.
         na_values: Further values that mean missing, such as "NA" in a column of labels, or -99.
         where: Keep only rows with these values, as in {"ITTFL": "Y"}.
         adam: Read an ADaM ADTTE: AVAL is the time, CNSR the censoring flag, and TRTP or TRT01P the arm.
         param: The PARAMCD to analyze, where there are several.
+        encoding: Such as "cp1251", for a file that is neither Unicode nor Windows-1252.
         roles: The keywords of `Trial.from_frame`. With `entry`, `open` may be the path of a table of dates.
+
+    Returns:
+        The trial. Anything doubtful in the file is warned of, and kept in its `.notes`.
     """
-    keywords = list(inspect.signature(Trial.from_frame).parameters)[1:]
+    keywords = [*inspect.signature(Trial.from_frame).parameters, *inspect.signature(read_trial).parameters]
+    keywords = [name for name in keywords if name not in ("frame", "path", "roles")]
     for name in roles:
         if name not in keywords:
-            raise unknown("option", name, [*keywords, "sheet", "decimal", "na_values", "where", "adam", "param"])
+            raise unknown("option", name, keywords)
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_trial needs a path, not a {type(path).__name__}. For a DataFrame use Trial.from_frame.")
     one_of("decimal mark", decimal, (None, ".", ","))
@@ -61,8 +88,8 @@ def read_trial(
     where = {**(where or {}), **({} if param is None else {"PARAMCD": param})}
     roles = {name: value for name, value in roles.items() if value is not None}
     if adam:
-        for role, column, instead in (("time", "AVAL", "end"), ("censor", "CNSR", "event")):
-            if instead not in roles:
+        for role, column, instead in (("time", "AVAL", {"end"}), ("censor", "CNSR", {"event", "event_date"})):
+            if not instead & set(roles):
                 roles.setdefault(role, column)
     elif "arm" not in roles:
         raise InputError("Name the column of arms with arm= (--arm), or read an ADaM data set with adam=True (--adam).")
@@ -73,10 +100,12 @@ def read_trial(
     optional = (*ADAM_CHECKS, *(() if "arm" in roles else ADAM_ARMS)) if adam else ()
     required = (*columns(*_NUMBERS, *_LABELS, *_CODES, "keep"), *where)
     numeric = tuple(name for name in columns(*_NUMBERS) if name not in where)
-    table = read_table(path, Wanted(required, optional, numeric, decimal, sheet))
+    glanced = re.compile("|".join([IDENTIFIERS, *[ADAM_FLAGS, ADAM_ORDERS] * adam]), re.IGNORECASE)
+    wanted = Wanted(required, optional, numeric, decimal, sheet, encoding, tuple(columns(*_DATES)), glanced)
+    table = read_table(path, wanted)
     if "arm" not in roles:
         roles["arm"] = adam_arm(table.columns)
-    missing = [str(value) for value in as_list(na_values)]
+    missing = [*map(str, as_list(na_values)), *SPREADSHEET_ERRORS]
 
     # Rows are chosen first, so that nothing in the others can matter.
     selection_notes = []
@@ -84,14 +113,38 @@ def read_trial(
         deciding = {name: as_codes(_labelled(table, name), [], as_list(values)) for name, values in where.items()}
         keep, note = rows_where(deciding, where)
         table.columns, selection_notes = table.columns[keep], [note]
-    frame, notes = _cleaned(table, roles, decimal, missing)
+    frame, notes = _cleaned(table, roles, decimal, missing, {*required, *optional})
     if adam:
         check_adam(frame)
-    roles |= _as_in_the_file(roles, frame)
-    for note in notes:
+        notes += adam_notes(frame, where, from_dates="end" in roles)
+        frame[roles["arm"]] = in_adam_order(frame, roles["arm"])
+    roles |= _as_in_the_file(roles, frame, encoding)
+    # These two can be why the trial is refused, so its error repeats them.
+    causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*_LABELS, "keep", "event"))]
+    try:
+        with muted():
+            trial = Trial.from_frame(frame, **roles)
+    except InputError as error:
+        raise InputError(" ".join([str(error), *causes])) from None
+    for note in (*notes, *causes, *trial.remarks):
         warn(note)
-    trial = Trial.from_frame(frame, **roles)
-    return dataclasses.replace(trial, remarks=(*selection_notes, *notes, *trial.remarks))
+    return dataclasses.replace(trial, remarks=(*table.remarks, *selection_notes, *notes, *causes, *trial.remarks))
+
+
+def _error_cell_notes(table: Table) -> list[str]:
+    kept = table.columns.index
+    cells = [cell for by_row in table.error_cells.values() for row, cell in by_row.items() if row in kept]
+    return [f"The workbook's error values are taken as missing: {listing(cells, 5, quote=False)}."] if cells else []
+
+
+def _encoding_notes(table: Table, frame: pd.DataFrame, names: list[str]) -> list[str]:
+    labels = [label for name in names if table.assumed_encoding for label in frame[name].dropna().unique().tolist()]
+    if doubtful := [label for label in dict.fromkeys(labels) if not str(label).isascii()]:
+        return [
+            f"The file is not Unicode, so it was read as Windows-1252, which gives {listing(doubtful, 3)}. If that is "
+            'misspelt, name the encoding, as in encoding="cp1251" (--encoding).'
+        ]
+    return []
 
 
 def _labelled(table: Table, name: str) -> pd.Series[Any]:
@@ -100,16 +153,23 @@ def _labelled(table: Table, name: str) -> pd.Series[Any]:
 
 
 def _cleaned(
-    table: Table, roles: dict[str, Any], decimal: str | None, missing: list[str]
+    table: Table, roles: dict[str, Any], decimal: str | None, missing: list[str], needed: set[str]
 ) -> tuple[pd.DataFrame, list[str]]:
     role_of = {name: role for role in (*_CODES, "keep", *_LABELS, *_NUMBERS) for name in as_list(roles.get(role))}
     coding = [value for option in _CODING for value in as_list(roles.get(option))]
     cleaned, notes = {}, list(table.notes)
     for name, column in table.columns.items():
         role = role_of.get(name)
-        if role in _NUMBERS or (role == "keep" and _holds_numbers(column)):
+        if isinstance(column.dtype, pd.CategoricalDtype) and name in table.value_labels:  # An R factor is its labels.
+            column = _labelled(table, name)
+        if name not in needed:
+            cleaned[name] = column
+        elif role in _NUMBERS or (role == "keep" and _holds_numbers(column)):
             cleaned[name] = as_numbers(column, decimal, table.delimiter, missing)
         elif role in (*_LABELS, "keep"):
+            notes += (
+                shared_label_notes(table.columns[name], table.value_labels[name]) if name in table.value_labels else []
+            )
             column = _labelled(table, name)
             ordered = isinstance(column.dtype, pd.CategoricalDtype) and not table.delimiter
             named = as_list(roles.get("control")) if role == "arm" else []
@@ -118,9 +178,19 @@ def _cleaned(
         else:
             # Value labels say more than codes do, where they are yes and no or the user has named one.
             words = set(map(folded, table.value_labels.get(name, {}).values()))
-            by_label = role == "event" and (words == {"yes", "no"} if not coding else words & set(map(folded, coding)))
-            cleaned[name] = as_codes(_labelled(table, name) if by_label else column, missing, coding)
+            by_label = role in ("event", "censor") and (
+                words & set(map(folded, coding)) if coding else is_yes_and_no(words)
+            )
+            column = _labelled(table, name) if by_label else column
+            named = [*coding, *_words_for_no_event(column, missing, coding)] if role == "event" else coding
+            cleaned[name] = as_codes(column, missing, named)
     return pd.DataFrame(cleaned, copy=False), notes
+
+
+def _words_for_no_event(column: pd.Series[Any], missing: list[str], coding: list[Any]) -> set[str]:
+    """Such as "none", which is the other outcome, and not a missing one, where no other code is left for that."""
+    others = set(map(folded, encode(as_codes(column, missing, coding))[1])) - set(map(folded, coding))
+    return set(PERHAPS_A_LEVEL) - set(map(folded, missing)) if len(others) == (0 if coding else 1) else set()
 
 
 def _holds_numbers(column: pd.Series[Any]) -> bool:
@@ -131,7 +201,7 @@ def _holds_numbers(column: pd.Series[Any]) -> bool:
     return bool(sample.str.fullmatch(r"[+\-\u2212]?[\d.,\s]+([eE][+-]?\d+)?").mean() > 0.5)
 
 
-def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
+def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame, encoding: str | None) -> dict[str, Any]:
     """The control and the schedule, with labels as the file spells them."""
     arms = encode(frame[roles["arm"]])[1]
     found: dict[str, Any] = {"control": [as_typed(label, arms) for label in as_list(roles.get("control"))]}
@@ -139,7 +209,10 @@ def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame) -> dict[str, Any
     if isinstance(schedule, str | os.PathLike):
         if "entry" not in roles:
             raise InputError("A file of opening and closing dates goes with entry= (--entry).")
-        dates = read_table(schedule, Wanted(("arm", "opens", "closes"), ("site",))).columns
+        table = read_table(
+            schedule, Wanted(("arm", "opens", "closes"), ("site",), encoding=encoding, dates=("opens", "closes"))
+        )
+        dates = {name: _labelled(table, name) for name in table.columns}
         found["open"] = pd.DataFrame(
             {n: as_codes(x, [], ["none", "na"] * (n in ("arm", "site"))) for n, x in dates.items()}
         )

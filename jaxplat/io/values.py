@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import collections
 import re
+import string
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,11 @@ from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, folded, natural_key, plain, renumbered
 
 # How R, SAS, Stata, databases and spreadsheets write a missing value.
-MISSING = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", ".", "none", "-", "?"})
-_NEVER_A_LEVEL = MISSING - {"none", "-"}
+_TAGGED = frozenset(f".{tag}" for tag in string.ascii_lowercase + "_")
+MISSING = frozenset({"na", "n/a", "nan", "null", "#n/a", "<na>", ".", "none", "-", "?"}) | _TAGGED
+PERHAPS_A_LEVEL = frozenset({"none", "-"})
+SPREADSHEET_ERRORS = ("#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
+_NEVER_A_LEVEL = MISSING - PERHAPS_A_LEVEL
 _MOST_TIDIED = 5_000
 _GROUPING = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -148,6 +152,25 @@ def as_codes(column: pd.Series[Any], missing: Collection[str], named: Collection
     return pd.Series(result, column.index, name=column.name)
 
 
+def with_labels(column: pd.Series[Any], labels: Mapping[Any, Any]) -> pd.Series[Any]:
+    """Codes replaced by their value labels, in the codes' order. A code with no label stays."""
+    codes, found = pd.factorize(column, sort=True)
+    recode, names = pd.factorize(np.array([str(labels[code]) if code in labels else code for code in found], object))
+    return pd.Series(pd.Categorical.from_codes(np.append(recode, -1)[codes], names), column.index, name=column.name)
+
+
+def shared_label_notes(column: pd.Series[Any], labels: Mapping[Any, Any]) -> list[str]:
+    codes_of = collections.defaultdict(list)
+    for code in column.dropna().unique().tolist():
+        codes_of[labels.get(code)].append(_tidy(code))
+    return [
+        f"In column {shown(column.name)}, the codes {listing(sorted(codes))} share the label {shown(label)}, and were "
+        "read as one. If they differ, give each its own label."
+        for label, codes in codes_of.items()
+        if label is not None and len(codes) > 1
+    ]
+
+
 def _factorized(column: pd.Series[Any]) -> tuple[np.ndarray, list[Any]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.tolist()
@@ -159,8 +182,6 @@ def _factorized(column: pd.Series[Any]) -> tuple[np.ndarray, list[Any]]:
 
 
 def _tidy(value: Any) -> Label:
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
     if isinstance(value, float) and value.is_integer():
         return int(value)
     if not isinstance(value, str):

@@ -15,7 +15,7 @@ from ..base.errors import InputError, listing, warn
 from ..base.segments import segment_sum
 from ..design.analysis import Analysis, at_population, chosen_name, require_analysis, times_in
 from ..design.design import Design, as_scenarios, require_design
-from ..design.population import most_atoms
+from ..design.population import expected_events, most_atoms
 from ..design.scenarios import ByScenario
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Note
@@ -166,7 +166,7 @@ def _plan(design: Design, analysis: Analysis) -> Plan:
         seen, truth, coarse = (x[name].basis for x in (observed, true, rough_results))
         results[name] = result.planned(true[name], [] if seen is None else _caveats(seen, truth, coarse, rough, groups))
     texts = [*design.notes, *trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))]
-    return Plan(design, results, float(trial.mass[trial.event == 1].sum()), tuple(dict.fromkeys(texts)))
+    return Plan(design, results, expected_events(design.model, trial), tuple(dict.fromkeys(texts)))
 
 
 def planned_analysis(

@@ -6,6 +6,7 @@ import io
 import json
 import math
 import re
+import struct
 import warnings
 from typing import Any
 
@@ -53,3 +54,19 @@ def image_bytes(axes: Any, kind: str = "png") -> bytes:
         figure.savefig(image, format=kind, dpi=150, bbox_inches="tight")
     pyplot.close(figure)
     return image.getvalue()
+
+
+def image_for_a_page(axes: Any) -> tuple[bytes, str, int]:
+    """The image, its media type and its width. Letters that the font lacks are left for the browser to draw."""
+    from matplotlib import pyplot
+
+    figure, image = np.ravel(axes)[0].figure, io.BytesIO()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        figure.savefig(image, format="png", dpi=150, bbox_inches="tight")
+    width = struct.unpack(">I", image.getvalue()[16:20])[0] * 2 // 3
+    if any("missing from" in str(warning.message) for warning in caught):
+        with pyplot.rc_context({"svg.fonttype": "none"}):
+            return image_bytes(axes, "svg"), "image/svg+xml", width
+    pyplot.close(figure)
+    return image.getvalue(), "image/png", width

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import html
-import struct
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from ..base.display import html_table, printable
 from ..base.errors import InputError, muted
-from .export import image_bytes
+from .export import image_for_a_page
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 60rem; margin: 0 auto;
@@ -63,12 +62,11 @@ class Page:
         """The plot that `draw` makes. One too large to draw must not cost the reader the tables."""
         try:
             with muted():
-                image = image_bytes(draw())
+                image, media_type, width = image_for_a_page(draw())
         except InputError as error:
             self.paragraph(f"A figure is left out. {error}")
             return
-        width = struct.unpack(">I", image[16:20])[0] * 2 // 3
-        source = "data:image/png;base64," + base64.b64encode(image).decode()
+        source = f"data:{media_type};base64," + base64.b64encode(image).decode()
         self._parts.append(
             f'<figure><img src="{source}" width="{width}" alt="{_escaped(caption)}">'
             f"<figcaption>{_escaped(caption)}</figcaption></figure>"

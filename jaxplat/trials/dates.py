@@ -19,9 +19,10 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 _SECONDS = 86_400
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {short: n for n, name in enumerate(_NAMES.split(), 1) for short in (name, name[:3])} | {"sept": 9}
-_CLOCK = re.compile(r"[t ,:]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|([+-])(\d\d):?(\d\d)?)?$")
+_CLOCK = re.compile(r"[t ,:]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(z|utc|([+-])(\d\d):?(\d\d)?)?$")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_DAY_AND_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d")
 _COMPACT = re.compile(r"(19|20)\d{6}")
 
 
@@ -34,6 +35,21 @@ class Days(NamedTuple):
     whole: np.ndarray
     seconds: np.ndarray
     dated: bool
+    offset: np.ndarray | None = (
+        None  # For times with a zone, which are kept in UTC: the local clock's lead, in seconds.
+    )
+
+    @property
+    def local(self) -> Days:
+        """As the clock showed it there."""
+        if self.offset is None:
+            return self
+        days, seconds = np.divmod(self.seconds + self.offset, _SECONDS)
+        return Days(self.whole + days, seconds, self.dated)
+
+    @property
+    def is_local_midnights(self) -> bool:
+        return not self.local.seconds.any()
 
     @property
     def values(self) -> np.ndarray:
@@ -42,11 +58,15 @@ class Days(NamedTuple):
     def since(self, earlier: Days) -> np.ndarray:
         if not self.dated:
             return self.whole - earlier.whole
-        return ((self.whole - earlier.whole) * _SECONDS + (self.seconds - earlier.seconds)) / _SECONDS
+        # Local midnights are dates, which are whole days apart even across a change of the clocks.
+        dates = self.is_local_midnights and earlier.is_local_midnights
+        in_utc = self.offset is not None and earlier.offset is not None and not dates
+        last, first = (self, earlier) if in_utc else (self.local, earlier.local)
+        return ((last.whole - first.whole) * _SECONDS + (last.seconds - first.seconds)) / _SECONDS
 
 
 def as_days(column: pd.Series[Any], order: str | None) -> Days:
-    """Read dates, or numbers on the trial's own calendar. A time with a zone is taken in UTC."""
+    """Read dates, or numbers on the trial's own calendar."""
     one_of("date order", order, (None, *ORDERS))
     if column.dtype.kind == "M":
         return _from_timestamps(column)
@@ -61,7 +81,8 @@ def as_days(column: pd.Series[Any], order: str | None) -> Days:
     if all(map(_ISO.match, texts)):
         stamps = pd.to_datetime([text.upper() for text in texts], format="ISO8601", utc=True, errors="coerce")
         if not stamps.hasnans:
-            return _from_timestamps(pd.Series(stamps.take(codes, fill_value=pd.NaT, allow_fill=True)))
+            days = _from_timestamps(pd.Series(stamps.take(codes, fill_value=pd.NaT, allow_fill=True)))
+            return days._replace(offset=_offsets(texts, codes))
 
     # pandas would swap day and month in just those rows where the order asked for is impossible.
     readings = {each: np.array([_read(text, each) for text in texts]) for each in ([order] if order else ORDERS)}
@@ -70,6 +91,7 @@ def as_days(column: pd.Series[Any], order: str | None) -> Days:
     best = min(unread, key=lambda each: unread[each].sum())
     advice = "Write dates as 2021-03-25, all in one order of day and month."
     refuse(column, np.append(unread[best], False)[codes], "is not a date like the others", advice)
+    _refuse_half_converted(column, texts, readings[best][:, 0], codes)
     for other, reading in readings.items():
         if not unread[other].any() and (differ := given & (reading[:, 0] != readings[best][:, 0])).any():
             at = int(differ.argmax())
@@ -79,7 +101,7 @@ def as_days(column: pd.Series[Any], order: str | None) -> Days:
                 'Say which with date_order="dmy", "mdy" or "ymd" (--date-order).'
             )
     whole, seconds = np.vstack([readings[best], [np.nan, 0]])[codes].T
-    return Days(whole, seconds, dated=True)
+    return Days(whole, seconds, dated=True, offset=_offsets(texts, codes))
 
 
 def iso(day: float) -> str:
@@ -87,9 +109,39 @@ def iso(day: float) -> str:
 
 
 def _from_timestamps(column: pd.Series[Any]) -> Days:
-    elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-    seconds = elapsed.dt.seconds + elapsed.dt.microseconds / 1e6
-    return Days(elapsed.dt.days.to_numpy(float, na_value=np.nan), seconds.to_numpy(float, na_value=0.0), dated=True)
+    def microseconds(stamps: pd.Series[Any]) -> np.ndarray:
+        return stamps.dt.tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
+
+    known, utc = column.notna().to_numpy(), microseconds(pd.to_datetime(column, utc=True))
+    whole, rest = np.divmod(utc, _SECONDS * 10**6)
+    offset = None if column.dt.tz is None else (microseconds(column) - utc) / 1e6
+    return Days(np.where(known, whole, np.nan), np.where(known, rest / 1e6, 0.0), dated=True, offset=offset)
+
+
+def _offsets(texts: list[str], codes: np.ndarray) -> np.ndarray | None:
+    clocks = [_CLOCK.search(text) for text in texts]
+    if not any(clock and clock[5] for clock in clocks):
+        return None
+    return np.array([_offset(clock) if clock else 0 for clock in clocks] + [0], float)[codes]
+
+
+def _offset(clock: re.Match[str]) -> int:
+    sign, hours, minutes = clock.groups()[5:]
+    return 60 * (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
+
+
+def _refuse_half_converted(column: pd.Series[Any], texts: list[str], days: np.ndarray, codes: np.ndarray) -> None:
+    """A spreadsheet that expects the other order converts the dates that it can, wrongly, and leaves the rest."""
+    converted = [(int(text[5:7]), int(text[8:10])) for text in texts if _ISO.match(text)]
+    left = [i for i, text in enumerate(texts) if _DAY_AND_MONTH_FIRST.match(text)]
+    swappable = all(day <= 12 for _, day in converted) and any(month != day for month, day in converted)
+    if left and swappable and all(int(iso(days[i])[8:]) > 12 for i in left):
+        raise InputError(
+            f"Column {shown(column.name)} mixes date cells and text, such as {shown(texts[left[0]])} "
+            f"({rows_named(column, codes == left[0])}). Every date cell has a day of 12 or less, and no text cell "
+            "does, so a spreadsheet has probably swapped day and month in the date cells. Import the original file "
+            "again with that column as text."
+        )
 
 
 def _as_text(value: Any) -> str:
@@ -102,12 +154,11 @@ def _read(text: str, order: str) -> tuple[float, float]:
     """The day and the seconds into it, or NaN if `text` is no date in this order."""
     seconds = 0.0
     if clock := _CLOCK.search(text):
-        hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
+        hour, minute, second, half = clock.groups()[:4]
         if int(hour) > (12 if half else 24) or int(minute) > 59:
             return np.nan, 0.0
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-        offset = (60 * int(zone_hours or 0) + int(zone_minutes or 0)) * (-1 if sign == "-" else 1)
-        seconds, text = 60 * (60 * hours + int(minute) - offset) + float(second or 0), text[: clock.start()]
+        seconds, text = 60 * (60 * hours + int(minute)) - _offset(clock) + float(second or 0), text[: clock.start()]
     parts = [text[:4], text[4:6], text[6:]] if _COMPACT.fullmatch(text) else re.findall(r"[0-9]+|[^\W\d]+", text)
     parts = [part for part in parts if part not in ("st", "nd", "rd", "th")]
     if len(parts) != 3:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,15 @@ def event_codes(
     elif len(undeclared) == 1 and not censored:
         meaning[undeclared[0]] = 0
     if unread := [i for i, value in enumerate(values) if _key(value) not in meaning]:
+        advice = (
+            "List every code for censoring with censored_value= (--censored-value), and those of competing events "
+            "with competing= (--competing)."
+        )
+        if not events:
+            advice = f"Use 0/1, true/false or yes/no, or name the event with event_value= (--event-value). {advice}"
         raise InputError(
             f"Column {name} holds {listing(values)}, and it is not clear what {listing([values[i] for i in unread])} "
-            f"means ({rows_named(column, np.isin(codes, unread))}). Use 0/1, true/false or yes/no; or name the "
-            "event with event_value= (--event-value), several censoring codes with censored_value= "
-            "(--censored-value), and competing events with competing= (--competing)."
+            f"means ({rows_named(column, np.isin(codes, unread))}). {advice}"
         )
     recode = np.array([meaning[_key(value)] for value in values], np.int8)
     return recoded(recode, codes), (events[0] if events else 1, *competing) if competing else ()
@@ -65,8 +70,13 @@ def inversion_note(name: Any) -> list[str]:
         return []
     return [
         f"Column {shown(name)} was given as the event, but its name suggests a censoring flag, so events may be "
-        "inverted. If 0 marks the event, give it as censor= (--censor)."
+        "inverted. If 0 marks the event, give it as censor= (--censor). If 1 does, say so with event_value=1 "
+        "(--event-value 1)."
     ]
+
+
+def is_yes_and_no(words: Collection[Any]) -> bool:
+    return all(isinstance(word, str) for word in words) and sorted(map(str, map(_key, words))) == ["0", "1"]
 
 
 def _key(value: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.columns import refuse, require_columns
+from ..base.columns import refuse, require_columns, rows_named
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_typed, encode
 from .dates import Days, as_days, iso
@@ -30,6 +30,19 @@ def follow_up_between(frame: pd.DataFrame, start: str, end: str, order: str | No
     return days
 
 
+def until_event(
+    frame: pd.DataFrame, start: str, event_date: str, followed: np.ndarray, order: str | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each row's time and event, where follow-up ends at `event_date` if there is one; and any note."""
+    days = follow_up_between(frame, start, event_date, order)
+    happened, late = ~np.isnan(as_days(frame[event_date], order).whole), days > followed
+    note = (
+        f"Column {shown(event_date)} is after the end of follow-up in {rows_named(frame[event_date], late)}. Those "
+        "count as events. If only the events were learnt of after that end, risks will be too high."
+    )
+    return np.where(happened, days, followed), happened.astype(np.int8), [note] if late.any() else []
+
+
 def windows_between(
     frame: pd.DataFrame, arm: str, entry: str, site: str | None, dates: Any, order: str | None
 ) -> tuple[pd.Categorical, dict[Label, list[str]], np.ndarray]:
@@ -42,6 +55,9 @@ def windows_between(
     entered, opens, closes = (as_days(column, order) for column in (frame[entry], periods.opens, periods.closes))
     for days in (opens, closes):
         _require_alike(entered, f"Column {shown(entry)}", days, "the schedule")
+    # A schedule of days means the days where each participant was. Only moments with zones are compared in UTC.
+    if entered.offset is None or opens.offset is None or (opens.is_local_midnights and closes.is_local_midnights):
+        entered, opens, closes = entered.local, opens.local, closes.local
     refuse(periods.arm, np.isnan(opens.whole), "has no opening date", "Give every arm one.")
     refuse(periods.arm, closes.values < opens.values, "closes before it opens", "Correct the schedule.")
     # The closing day is the last day of enrollment, so the period stops when the next begins.

@@ -13,8 +13,9 @@ from ..base import limits
 from ..base.arrays import recoded, tally
 from ..base.columns import cluster_codes, frequencies, numbers, refuse, require_columns, rows_named
 from ..base.errors import InputError, listing, one_of, shown, unknown, warn
-from ..base.labels import Label, as_list, encode, folded, position, renumbered
+from ..base.labels import Label, as_list, encode, position, renumbered
 from ..measures.measure import Measure, Schema, raw_columns
+from . import doubts, missing_rows
 from .cells import Cells
 from .event_codes import censor_codes, event_codes, inversion_note
 from .outcomes import BINARY, TIME_TO_EVENT
@@ -37,6 +38,7 @@ class Roles:
     counts: str | None
     keep: list[str]
     cluster: str | None
+    id: str | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -55,16 +57,24 @@ def checked_fields(
     stated: Mapping[Any, Any] | None,
     missing: str,
     entry: np.ndarray | None,
+    *,
+    tie_rounding: bool,
+    notes: list[str],
 ) -> dict[str, Any]:
     """The fields of the `Trial` that a table holds."""
     one_of("missing option", missing, ("error", "drop"))
     require_columns(frame, [roles.arm, *roles.labels, *roles.others, *roles.keep])
     _check_roles(roles, coding)
     limits.check(len(frame), limits.ROWS, "rows", "Give one row per group, with counts=.")
-    frame, complete, coded, notes = _complete_rows(frame, roles, missing)
-    notes += [note for name in roles.labels for note in _lookalike_notes(name, coded[name][1])]
+    whole_table, (frame, complete, coded, dropped) = frame, _complete_rows(frame, roles, missing)
+    notes = [*notes, *dropped, *_identifier_notes(whole_table, complete, roles)]
+    notes += [note for name in roles.labels for note in doubts.lookalike_notes(name, coded[name][1])]
 
     time = np.zeros(len(frame)) if roles.time is None else _times(frame[roles.time])
+    if tie_rounding:
+        time = doubts.with_rounding_tied(time)
+    else:
+        notes += doubts.near_tie_notes(time)
     causes: tuple[Label, ...] = ()
     if roles.censor is not None:
         event = censor_codes(frame[roles.censor])
@@ -72,6 +82,8 @@ def checked_fields(
         event, causes = event_codes(frame[roles.event], *coding)
         notes += inversion_note(roles.event) if coding[0] is None else []
     counts = None if roles.counts is None else frequencies(frame[roles.counts])
+    for name in (roles.arm, *roles.covariates):
+        notes += doubts.misspelling_notes(frame[name], *coded[name], counts)
 
     arm, arms, placebo, controls = _arms(roles.arm, coded[roles.arm], controls)
     window, windows = (np.zeros(len(frame), np.int32), (1,)) if roles.window is None else coded[roles.window]
@@ -136,25 +148,23 @@ def _complete_rows(
     incomplete = np.logical_or.reduce(list(gaps.values()))
     if incomplete.all():
         raise InputError(f"Every row has a missing value: {where}.")
+    outcome = frame[roles.event if roles.censor is None else roles.censor]
     if missing == "error":
-        raise InputError(
-            f'Missing values: {where}. Fill them in, or drop those rows with missing="drop" (--missing drop).'
-        )
-    note = f"Dropped {incomplete.sum():,} of {len(frame):,} rows with missing values: {where}."
+        raise missing_rows.refusal(where, outcome, incomplete)
+    note = missing_rows.dropped_note(where, frame[roles.arm], outcome, incomplete)
     frame = frame.loc[~incomplete, list(dict.fromkeys([*roles.labels, *roles.others, *roles.keep]))]
     return frame, ~incomplete, {name: encode(frame[name]) for name in roles.labels}, [note]
 
 
-def _lookalike_notes(name: str, labels: tuple[Label, ...]) -> list[str]:
-    spellings: dict[Any, list[Label]] = {}
-    for label in labels[: limits.WINDOWS]:
-        spellings.setdefault(folded(label), []).append(label)
-    return [
-        f"Column {shown(name)} has the labels {listing(alike)}, which differ only in case, spacing or type. They "
-        "are kept apart; recode them if they are one."
-        for alike in spellings.values()
-        if len(alike) > 1
-    ]
+def _identifier_notes(frame: pd.DataFrame, complete: Any, roles: Roles) -> list[str]:
+    if roles.id is not None:
+        require_columns(frame, [roles.id])
+        named = frame[roles.id]
+        repeated = (named.duplicated(keep=False) & named.notna()).to_numpy()
+        refuse(named, repeated, "is repeated", "Each participant needs one row; filter with where= (--where).")
+    if roles.id is not None or roles.cluster is not None:
+        return []
+    return doubts.repeated_identifier_notes(frame, complete, [*roles.labels, *roles.others])
 
 
 def _times(column: pd.Series[Any]) -> np.ndarray:

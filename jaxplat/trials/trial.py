@@ -19,7 +19,7 @@ from ..estimates.result import require_concrete
 from ..measures.measure import Measure
 from .capacity import Capacity
 from .cells import label_column
-from .from_dates import follow_up_between, windows_between
+from .from_dates import follow_up_between, until_event, windows_between
 from .from_frame import Roles, checked_fields
 from .protocol import Protocol
 
@@ -77,6 +77,9 @@ class Trial(Displayed):
         entry: str | None = None,
         site: str | None = None,
         date_order: str | None = None,
+        event_date: str | None = None,
+        id: str | None = None,
+        tie_rounding: bool = False,
     ) -> Trial:
         """Check a table and make a trial of it.
 
@@ -103,17 +106,25 @@ class Trial(Displayed):
             entry: In place of `window`, the column of enrollment dates. Windows then follow from `open`.
             site: With `entry`, a column of sites, each of which gets its own windows.
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
+            event_date: With `start` and `end`, in place of `event`: the event's date, empty where there was none.
+            id: A column of participants' identifiers. A repeat is then an error.
+            tie_rounding: Make one time of those that differ only by rounding, such as 0.3 and 0.1 + 0.2.
 
         Returns:
             The trial. Anything doubtful in the table is warned of, and kept in its `.notes`.
         """
         derived: dict[str, Any] = {}
-        entered = None
+        entered, notes = None, list[str]()
+        if event_date is not None and (start is None or event is not None or censor is not None):
+            raise InputError("event_date= goes with start= and end=, and takes the place of event= and censor=.")
         if start is not None or end is not None:
             if start is None or end is None or time is not None:
                 raise InputError("Give follow-up either as time=, or as both start= and end=.")
             time = f"{end} - {start}"
             derived[time] = follow_up_between(frame, start, end, date_order)
+            if event_date is not None:
+                event = f"has {event_date}"
+                derived[time], derived[event], notes = until_event(frame, start, event_date, derived[time], date_order)
         if entry is not None:
             if window is not None:
                 raise InputError("Give either window=, or entry= to derive the windows from dates, and not both.")
@@ -126,9 +137,13 @@ class Trial(Displayed):
             for name, column in derived.items():
                 frame[name] = column
 
-        roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster)
+        roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster, id)
         coding = (event_value, censored_value, competing)
-        return cls(**checked_fields(frame, roles, as_list(control), coding, open, missing, entered))
+        return cls(
+            **checked_fields(
+                frame, roles, as_list(control), coding, open, missing, entered, tie_rounding=tie_rounding, notes=notes
+            )
+        )
 
     @property
     def arms(self) -> tuple[Label, ...]:

@@ -198,3 +198,24 @@ def test_a_restricted_mean_needs_to_be_told_which_way_is_better(run, saved):
     found = strict(run("analyze t.csv", COLUMNS, test, "--better higher --scale log --format json").out)
     row = next(row for row in found["comparisons"] if row["versus"] == "threshold")
     assert row["statistic"] == pytest.approx((row["estimate"] - 0.1) / row["std_error"])
+
+
+def test_vary_makes_a_grid_for_simulate_and_plan(run):
+    design = binary({"A": 0.5, "B": 0.8})
+    design.to_toml("d.toml")
+    grid, key = design.grid({"arms.A.relative_risk": [0.5, 0.7], "scale": [1]}), "arms.A.relative_risk"
+    options = f"d.toml --vary {key}=0.5,0.7 --vary scale=1 --candidate A --margin 0.1 --format json"
+    more = "--replicates 50 --save s.npz --checkpoint c --versus-separate --report r.html"
+    found = json.loads(run("simulate", options, more).out)
+    saved = jp.Studies.load("s.npz")
+    assert [study.design for study in saved.values()] == list(grid.values())
+    rates = saved.summary("noninferiority").rejection_rate.tolist()
+    assert [row["rejection_rate"] for row in found["noninferiority"]] == rates
+    assert [row[key] for row in found["noninferiority_versus_separate"]] == [0.5, 0.7]
+
+    planned = json.loads(run("plan", options, "--plot p.png").out)
+    power = jp.expected(grid, lambda trial: jp.noninferiority(jp.relative_risk(trial), "A", 0.1)).to_frame().power
+    assert [row["power"] for row in planned["noninferiority"]] == pytest.approx(power.tolist())
+    assert "arms.Z" in run("simulate d.toml --vary arms.Z.relative_risk=1", status=2).err
+    assert "KEY=V1,V2" in run("simulate d.toml --vary scale", status=2).err
+    assert "leave out --vary" in run("plan", options, "--power 0.9", status=2).err

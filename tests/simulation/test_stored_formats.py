@@ -31,3 +31,23 @@ def test_a_checkpoint(tmp_path):
         jp.Design.from_toml(FORMAT_1 / "design.toml"), analysis, 16, seed=1, batch_size=8, checkpoint=folder
     )
     np.testing.assert_allclose(study["rr"].value[:8], jp.Study.load(FORMAT_1 / "study.npz")["rr"].value, rtol=1e-12)
+
+
+def test_a_checkpoint_begun_on_the_stream_of_a_later_jax_resumes_on_it(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "checkpoint_under_jax_0_12", tmp_path / "copy")
+    whole = jp.Study.load(FORMAT_1 / "study_under_jax_0_12.npz")
+    for replicates in (12, 16):
+        with pytest.warns(jp.AnalysisWarning, match="under a newer JAX"):
+            study = jp.simulate(whole.design, analysis, replicates, seed=1, batch_size=8, checkpoint=folder)
+    np.testing.assert_allclose(study["rr"].value, whole["rr"].value, rtol=1e-10)
+    assert not np.allclose(whole["rr"].value[:8], jp.Study.load(FORMAT_1 / "study.npz")["rr"].value)
+
+
+def test_a_saved_set_of_studies_and_its_checkpoint(tmp_path):
+    saved = jp.Studies.load(FORMAT_1 / "studies.npz")
+    assert (list(saved), saved.varied) == ([(0.4,), (0.6,)], ("arms.A.hazard_ratio",))
+    folder = shutil.copytree(FORMAT_1 / "checkpoint_of_scenarios", tmp_path / "copy")
+    grid = jp.Design.from_toml(FORMAT_1 / "design.toml").grid({"arms.A.hazard_ratio": [0.4, 0.6]})
+    for key, study in jp.simulate(grid, analysis, 16, seed=1, batch_size=8, checkpoint=folder).items():
+        np.testing.assert_allclose(study["rr"].value[:8], saved[key]["rr"].value, rtol=1e-10)
+    np.testing.assert_allclose(saved[0.4,]["rr"].value, jp.Study.load(FORMAT_1 / "study.npz")["rr"].value, rtol=1e-10)

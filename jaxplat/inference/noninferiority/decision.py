@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base import limits
-from ...base.arrays import Array, float64, is_traced, namespace, static_numbers
+from ...base.arrays import Array, float64, namespace, static_numbers
 from ...base.errors import InputError, between, listing, one_of, shown
 from ...base.labels import Label, Rows, position
 from ...estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
@@ -19,7 +19,8 @@ from ...estimates.normal import chi_squared_tail, normal_quantile, normal_tail
 from ...estimates.result import with_notes
 from ..contrast_check import DEFAULT_GRID, checked
 from ..marginal import Marginal, rival_tests, threshold_test
-from .likelihood_ratio import Null, likelihood_ratio, smallest_margins
+from .inversion import smallest_margins
+from .likelihood_ratio import Null, likelihood_ratio
 from .result import NoninferiorityTest
 
 METHODS = ("intersection", "likelihood-ratio")
@@ -111,10 +112,11 @@ def noninferiority(
         solved = likelihood_ratio(null, *moments, np.tile(margins, (len(table), 1)))
         statistic, binding, converged = solved.statistic, solved.piece, solved.converged
         p_value = chi_squared_tail(statistic, np.float64(len(arms)))
-        # Inverting the test takes dozens of solves, which is too many to repeat in every replicate.
-        smallest = (
-            xp.full(len(table), xp.nan) if is_traced(solved) else smallest_margins(null, *moments, margins, alpha)
-        )
+        if others.size:
+            rivals = tests[-1].estimate, tests[-1].std_error
+            smallest = smallest_margins(null, *moments, *rivals, len(margins), alpha)
+        else:
+            smallest = xp.where(p_value[:, 0] < alpha, margins[0] if theta.neutral is None else theta.neutral, xp.inf)
         usable = ~xp.isnan((value + estimate.std_error)[table]).any(axis=1)[:, None]
         conditions[Flag.SINGULAR] = usable & solved.singular
         conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged

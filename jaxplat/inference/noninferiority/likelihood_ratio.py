@@ -19,7 +19,6 @@ from ...base.arrays import Array, to_host
 from ...base.compilation import compiled
 from ...base.staging import Staged
 from ...estimates.contrasts import Contrast
-from ...estimates.normal import chi_squared_tail
 from .projected_gradient import Piece, inverse_on, minimize
 
 if TYPE_CHECKING:
@@ -47,6 +46,8 @@ class Solved(NamedTuple):
     piece: Int[Array, "group margin"]
     converged: Bool[Array, "group margin"]
     singular: Bool[Array, "group margin"]
+    to_rivals: Float[Array, "group margin"]  # The statistic is the smaller of these two.
+    to_threshold: Float[Array, "group margin"]
 
 
 def likelihood_ratio(
@@ -59,27 +60,6 @@ def likelihood_ratio(
     threshold = None if null.threshold is None else np.full((1, 1), null.threshold)
     options = {"straight": straight, "candidate": null.candidate, "lower": null.better == "lower"}
     return to_host(_solve(null.contrast.staged, threshold, value, covariance, margins, **options))
-
-
-def smallest_margins(null: Null, value: Array, covariance: Array, margins: np.ndarray, alpha: float) -> np.ndarray:
-    """The margin above which the test rejects, by bisection; no lower than the value for equal arms."""
-    floor = margins[0] if null.contrast.neutral is None else null.contrast.neutral
-
-    def rejects(excess: np.ndarray) -> np.ndarray:
-        # The margins keep their shape, so that the code compiled for the test serves here too.
-        solved = likelihood_ratio(null, value, covariance, np.repeat(floor + excess[:, None], len(margins), axis=1))
-        return chi_squared_tail(solved.statistic[:, 0], value.shape[1]) < alpha
-
-    low, high = np.zeros(len(value)), np.full(len(value), 0.25)
-    for _ in range(8):
-        if (reached := rejects(high)).all():
-            break
-        low, high = np.where(reached, low, high), np.where(reached, high, 4 * high)
-    for _ in range(32 if reached.any() else 0):
-        middle = (low + high) / 2
-        above = rejects(middle)
-        low, high = np.where(above, low, middle), np.where(above, middle, high)
-    return np.where(reached, floor + np.where(low > 0, high, 0.0), np.inf)
 
 
 @compiled
@@ -139,7 +119,11 @@ def _solve(
         inside = statistic < 1e-18  # Nothing is nearer than 0, whatever became of the other pieces.
         converged = (converged.all(axis=1) | inside) & ~jnp.isnan(statistic)
         statistic = jnp.where(converged, jnp.where(inside, 0.0, statistic), jnp.nan)
-        return Solved(statistic, distance.argmin(axis=1), converged, jnp.full(margins.shape, singular))
+        parts = (
+            jnp.where(converged, distance.min(axis=1, where=pieces, initial=jnp.inf), jnp.nan)
+            for pieces in (versus != candidate, versus == candidate)
+        )
+        return Solved(statistic, distance.argmin(axis=1), converged, jnp.full(margins.shape, singular), *parts)
 
     return jax.vmap(one_group)(value, covariance, margins)
 
