@@ -26,6 +26,7 @@ from . import logarithm
 from .arrays import Array
 from .errors import one_of
 
+_WARP = 32
 _forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("forced_backend", default=None)
 
 
@@ -90,6 +91,10 @@ class Gpu:
         """The sums of a vector by cell. A code of `cells` or more is left out."""
         if cells > self._MOST_MASKED_CELLS:  # Few threads then meet at any one address.
             return jax.ops.segment_sum(values, cell, cells)
+        if jnp.issubdtype(values.dtype, jnp.integer):
+            # Each thread of a warp gets its own copy of the cells. Floats avoid this, whose order would vary.
+            spread = cell.astype(np.int32) * _WARP + jnp.arange(len(cell), dtype=np.int32) % _WARP
+            return _count_by_cell(cells * _WARP)(values, spread).reshape(cells, _WARP).sum(axis=1, dtype=values.dtype)
         values, cell = jax.lax.optimization_barrier((values, cell))
         return jnp.where(_indicators(cell, cells), values, 0).sum(axis=-1, dtype=values.dtype)
 

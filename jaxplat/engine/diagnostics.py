@@ -183,7 +183,10 @@ class Diagnostics:
                 )
         elif flag == Flag.NO_CONTROL_EVENTS:
             yield f"The concurrent controls of {_ARMS}{in_level} have no events{by_time}, so a ratio to them is NaN."
-        elif flag == Flag.NO_ARM_EVENTS:
+        elif (
+            flag == Flag.NO_ARM_EVENTS
+            and not (census.events[level, 1, arm] == 0)[census.events[level, 0, arm] == 0].all()
+        ):
             yield (
                 f"There are no events{by_time} in {_ARMS}{in_level}. A standard error cannot show that uncertainty, so "
                 "the relative risk of 0 gets a few-event (MOVER) interval; distrust Wald intervals of other estimands."

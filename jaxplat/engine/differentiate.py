@@ -116,7 +116,13 @@ def _sums_by_cell(rows: Array, weights: Array, cell: Array, tiers: tuple[Tier, .
     if cells <= len(rows):  # One wide product is then quicker than rearranging the rows by block.
         return backend.current().weighted_sums_by_cell(rows, weights, cell, cells)
     rank, most = backend.take(grouping.rank_in_block, cell), int(grouping.rank_in_block.max()) + 1
-    in_blocks = jax.vmap(functools.partial(backend.current().weighted_sums_by_cell, cells=most), (1, 0, 0), 1)
+
+    def in_blocks(rows: Array, weights: Array, rank: Array) -> Array:
+        in_one = functools.partial(backend.current().weighted_sums_by_cell, cells=most)
+        if len(rows) > 4:
+            return jax.vmap(in_one, (1, 0, 0), 1)(rows, weights, rank)
+        return jax.vmap(lambda row: jax.vmap(in_one)(row[:, None], weights, rank)[:, 0])(rows)  # spares a transposition
+
     sums = [in_blocks(*arrays) for arrays in zip(*(by_tier(x, tiers) for x in (rows, weights, rank)), strict=True)]
     place_of_block = np.argsort([block for tier in tiers for block in tier.blocks])
     place = place_of_block[grouping.block_of_cell] * most + grouping.rank_in_block

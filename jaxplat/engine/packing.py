@@ -76,8 +76,15 @@ def _merged(atoms: Atoms, slot_of_atom: Array, layout: Layout, protocol: Protoco
     arm, cell, slot = (take(x, atoms.time_order) for x in (atoms.arm, atoms.cell, slot_of_atom))
     used = np.arange(len(slot)) < atoms.sizes.sum()
 
-    def of_arm(own: Array, open_cells: Array, room: int) -> Merged:
-        member = used & ((arm == own) | ((arm == 0) & take(open_cells, cell)))
+    def members(arms: np.ndarray) -> Array:
+        """For each of some arms, which atoms are its own or its controls. One look-up serves 32 arms, a bit each."""
+        belongs = np.zeros((len(arms), len(protocol.arms) + 1, protocol.cells.size), np.uint32)
+        belongs[:, 0], belongs[np.arange(len(arms)), arms] = protocol.open_cells[arms - 1], 1
+        shifts = np.arange(len(arms), dtype=np.uint32)[:, None]
+        table = (belongs.reshape(len(arms), -1) << shifts).sum(axis=0, dtype=np.uint32)
+        return (xp.where(used, take(table, arm * protocol.cells.size + cell), 0) >> shifts) & 1 > 0
+
+    def of_arm(member: Array, room: int) -> Merged:
         if xp is np:
             chosen, found = np.resize(np.flatnonzero(member), room), member.sum()
         else:
@@ -88,9 +95,10 @@ def _merged(atoms: Atoms, slot_of_atom: Array, layout: Layout, protocol: Protoco
     merged = []
     for group in layout.groups[1:]:
         arms = np.array(group.arms, np.int32)
+        member = xp.concatenate([members(arms[i : i + 32]) for i in range(0, len(arms), 32)])
         if xp is np:
-            each = [of_arm(a, protocol.open_cells[a - 1], group.both_sides) for a in arms]
+            each = [of_arm(row, group.both_sides) for row in member]
             merged.append(Merged(*map(np.stack, zip(*each, strict=True))))
         else:
-            merged.append(jax.vmap(of_arm, (0, 0, None))(arms, protocol.open_cells[arms - 1], group.both_sides))
+            merged.append(jax.vmap(of_arm, (0, None))(member, group.both_sides))
     return merged

@@ -27,7 +27,7 @@ def true_positions(mask: Bool[Array, " row"], room: int) -> tuple[Int[Array, " r
     """
     if room == 0:
         return jnp.zeros(0, np.int32), mask.sum()
-    words = _as_words(mask, 8)
+    words = _as_bytes(mask)
     per_word = jax.lax.population_count(words).astype(np.int32)
     before = _sum_before(per_word)
     # Each position's word is the last one that starts at or before it.
@@ -74,18 +74,19 @@ def grouped(order: Int[Array, " atom"], block: Int[Array, " atom"], blocks: int)
     block = backend.take(block, order)
     if blocks > _MOST_COUNTED_BLOCKS:
         return order[jnp.argsort(block, stable=True)]
-    words = jax.vmap(lambda mask: _as_words(mask, 32))(block == jnp.arange(blocks, dtype=block.dtype)[:, None]).ravel()
-    index = jnp.arange(order.size, dtype=np.int32)
-    word = block * (words.size // blocks) + (index >> 5)
-    earlier_bits = backend.take(words, word) & ((np.uint32(1) << (index & 31).astype(np.uint32)) - 1)
+    # One bit for each block and atom, in words of 32, tells how many atoms of a block come earlier.
+    index, words_per_block = jnp.arange(order.size, dtype=np.int32), -(-order.size // 32)
+    word, bit = block * words_per_block + (index >> 5), np.uint32(1) << (index & 31).astype(np.uint32)
+    words = backend.current().sum_by_cell(bit, word, blocks * words_per_block)
+    earlier_bits = backend.take(words, word) & (bit - 1)
     before = _sum_before(jax.lax.population_count(words).astype(np.int32))
     place = backend.take(before, word) + jax.lax.population_count(earlier_bits).astype(np.int32)
     return jnp.zeros_like(order).at[place].set(order, unique_indices=True)
 
 
-def _as_words(mask: Bool[Array, " row"], width: int) -> Int[Array, " word"]:
-    bits = jnp.pad(mask, (0, -mask.size % width)).reshape(-1, width).astype(np.uint32)
-    return (bits << np.arange(width, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+def _as_bytes(mask: Bool[Array, " row"]) -> Int[Array, " word"]:
+    bits = jnp.pad(mask, (0, -mask.size % 8)).reshape(-1, 8).astype(np.uint32)
+    return (bits << np.arange(8, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
 
 
 def _sum_before(counts: Int[Array, " row"]) -> Int[Array, " row"]:

@@ -50,7 +50,8 @@ class Flag(enum.IntFlag):
 MEANING = {
     Flag.UNDEFINED: (
         "The value or its derivative is not finite, so NaN is reported. Look for an empty condition, a "
-        "division by zero, an equation with no root, or a time past the horizon"
+        "division by zero, an equation with no root, an exp that overflows (centre its covariates), "
+        "or a time past the horizon"
     ),
     Flag.ZERO_STD_ERROR: (
         "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, or the "

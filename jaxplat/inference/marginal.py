@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ..base.arrays import Array, namespace
+from ..base.compilation import compiled_if_traced
 from ..estimates.contrasts import Contrast
 from ..estimates.estimate import Estimate
 from ..estimates.few_events import EventCounts
@@ -46,7 +47,7 @@ def threshold_test(
     slopes = sign * (rows[..., None] == np.arange(len(estimate.rows))).astype(float)
     test = Marginal(z, value, std_error, limit, std_error == 0, xp.zeros(rows.shape, bool), slopes)
     counts = estimate.ratio_counts and estimate.ratio_counts.take(rows)
-    return _with_few_events(test, counts, np.full((1, 1), threshold), sign, log, mover, critical)
+    return _with_few_events(test, counts, np.full((1, 1), threshold), critical, sign=sign, log=log, mover=mover)
 
 
 def rival_tests(
@@ -74,7 +75,9 @@ def rival_tests(
     test = Marginal(z, value, std_error, limit, collapsed, xp.zeros(first.shape, bool), slopes)
     theta = contrast.name if contrast.built_in else contrast
     counts = estimate.ratio_counts and estimate.ratio_counts.paired(first, second, estimate.covariance, theta)
-    test = _with_few_events(test, counts, margins[:, None], 1, log or theta == "log-ratio", mover, critical)
+    test = _with_few_events(
+        test, counts, margins[:, None], critical, sign=1, log=log or theta == "log-ratio", mover=mover
+    )
     # A contrast is vetted only on a grid of positive values. A ratio of two negative ones ranks them backwards.
     backwards = (slope1 < 0) | (slope2 > 0)
     return test._replace(z=xp.where(backwards[:, None], xp.nan, test.z), limit=xp.where(backwards, xp.nan, test.limit))
@@ -89,8 +92,9 @@ def _wald(value: Array, std_error: Array, null: Array, sign: int, log: bool, cri
     return z, value * xp.exp(sign * critical * relative)
 
 
+@compiled_if_traced
 def _with_few_events(
-    test: Marginal, counts: EventCounts | None, null: Array, sign: int, log: bool, mover: bool, critical: float
+    test: Marginal, counts: EventCounts | None, null: Array, critical: float, *, sign: int, log: bool, mover: bool
 ) -> Marginal:
     """Use MOVER where it is asked for, or where a standard error has collapsed; without counts, give up there."""
     xp = namespace(test, counts)

@@ -103,7 +103,7 @@ def test_a_workbook_as_people_keep_it(tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(jp.InputError, match="sheets 'Data', 'Data Copy' all have"):
         jp.read_trial(tmp_path / "t.xlsx", **ROLES)
-    with pytest.raises(jp.InputError, match="'time' in row 9"):
+    with pytest.raises(jp.InputError, match="B9 have no saved values"):
         jp.read_trial(tmp_path / "t.xlsx", **ROLES, sheet="Data Copy")
 
 

@@ -1,5 +1,6 @@
 """A trial saved as people and spreadsheets save it reads as the clean file does."""
 
+import contextlib
 import gzip
 import pickle
 
@@ -61,7 +62,8 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_ordinary_forms(tmp_path, form):
-    assert_is(read(tmp_path, FORMS[form]))
+    with pytest.warns(jp.AnalysisWarning, match="encoding=") if form == "windows-1252" else contextlib.nullcontext():
+        assert_is(read(tmp_path, FORMS[form]))
 
 
 def test_a_footnote_is_left_out_with_a_note(tmp_path):

@@ -121,7 +121,12 @@ simulate(checkpoint={str(tmp_path)!r})
 def test_a_grid_on_dask(studies):
     distributed = pytest.importorskip("distributed")
     with distributed.Client(
-        processes=False, n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        processes=False,
+        protocol="tcp",
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     ) as client:
         assert_same(simulate(client=client), studies)
 
