@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-wheel check benchmark
+.PHONY: demo test test-wheel test-newest test-floors check benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxplat demo
@@ -9,17 +9,31 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-# The wheel as users get it: with the newest pandas, which lifelines keeps out of .venv, and XLA's own settings.
-WHEEL_TESTS := tests/io tests/trials/test_from_dates.py tests/trials/test_values.py tests/core/test_logarithm.py \
+# The readers, the random streams, the stored formats and one simulation: what a library's release is likeliest to change.
+SHORT_TESTS := tests/io tests/trials tests/base tests/simulation/test_stored_formats.py \
 	tests/simulation/test_simulate.py::test_a_replicate_analyzed_as_real_data_gives_the_same_numbers \
-	tests/simulation/test_simulate.py::test_expected_agrees_with_simulation
+	tests/simulation/test_simulate.py::test_expected_agrees_with_simulation \
+	tests/faults/test_wrong_numbers.py::test_a_seed_gives_the_same_trial_on_every_release_of_jax \
+	tests/design/test_design.py
 
+# The wheel as users get it: with the newest pandas, which lifelines keeps out of .venv, and XLA's own settings.
 test-wheel:
 	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	$(PYTHON) -m venv "$$folder"; \
-	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" hypothesis pytest pytest-xdist; \
+	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" $(PINS) hypothesis pytest pytest-xdist; \
 	cp -r tests "$$folder"; cd "$$folder"; XDG_CACHE_HOME="$$folder" bin/jaxplat demo > /dev/null; \
-	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib $(WHEEL_TESTS)
+	bin/python -c 'import sys, jax; print("Python", sys.version.split()[0], "with jax", jax.__version__)'; \
+	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib $(SHORT_TESTS)
+
+# The same with the newest Python, and so the newest JAX. It needs micromamba.
+test-newest:
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	micromamba create --yes --quiet --prefix "$$folder/python" --override-channels --channel conda-forge python pip; \
+	$(MAKE) test-wheel PYTHON="$$folder/python/bin/python"
+
+# The same with every dependency at the oldest version that pyproject.toml allows. Run it with Python 3.11.
+test-floors:
+	$(MAKE) test-wheel PINS="$$(sed -n '/^dependencies/,/^formats/p' pyproject.toml | grep -o '[a-z-]*>=[0-9.]*' | tr '>\n' '= ')"
 
 check: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ import platform
 import jax
 import pandas as pd
 
-from . import analysis, likelihood_ratio, scaling, simulation
+from . import analysis, likelihood_ratio, releases, scaling, simulation
 
 BENCHMARKS = {
     "analysis": analysis.run,
@@ -13,6 +13,8 @@ BENCHMARKS = {
     "files": scaling.files,
     "likelihood-ratio": likelihood_ratio.run,
     "simulation": simulation.run,
+    "scenarios": releases.scenarios,
+    "release": releases.single_designs,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

@@ -1,27 +1,19 @@
 """Whole replicates of the ten-vaccine study: draw, estimate, contrast and test."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxplat as jp
+from jaxplat.benchmark.cases import vaccine_analysis as analysis
+from jaxplat.benchmark.clocks import random_number_seconds
 
 from .analysis import seconds_in_r, trial_frame, with_numpy
 from .timing import in_fresh_process, medians, once, show
 
 REPLICATES = 10_000
 DESIGN = jp.designs.ten_vaccines()
-
-
-def analysis(trial: jp.Trial) -> dict[str, Any]:
-    rr = jp.relative_risk(trial, times=[3, 6])
-    return {
-        "rr": rr,
-        "ratio": rr.contrast("ratio", "V7"),
-        "test": jp.noninferiority(rr, "V7", margin=[0.2, 0.3], threshold=0.7),
-    }
 
 
 def seconds_each(design: jp.Design, replicates: int) -> tuple[float, float]:
@@ -33,7 +25,7 @@ def seconds_each(design: jp.Design, replicates: int) -> tuple[float, float]:
 
 
 def random_numbers() -> float:
-    """Four uniforms for each participant, from the same generator, with all cores free to help."""
+    """Four uniforms for each participant, from JAX's own Philox generator, with all cores free to help."""
 
     @jax.jit
     def draw(seed: int) -> jax.Array:
@@ -52,7 +44,11 @@ def run() -> None:
     show("NumPy closed form, the estimate alone", f"{1e3 * numpy:.1f} ms, {numpy / each:.1f} times a replicate")
     if r:
         show("R, the estimate alone", f"{1e3 * r:.0f} ms, {r / each:.0f} times a replicate")
-    show("the random numbers alone", f"{1e3 * floor:.2f} ms; a replicate takes {each / floor:.1f} times that")
+    for name, seconds in (("JAX's generator", floor), ("jaxplat's", random_number_seconds(DESIGN))):
+        show(
+            f"the random numbers alone, by {name}",
+            f"{1e3 * seconds:.2f} ms; a replicate takes {each / seconds:.1f} times that",
+        )
     cold = once(lambda: jp.expected(DESIGN, analysis))
     (plan,) = medians(lambda: jp.expected(DESIGN, analysis))
     show(
@@ -64,8 +60,7 @@ def run() -> None:
     pinned = "import os\nos.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
     (_, single), _ = in_fresh_process(f"{pinned}{imports}print(*seconds_each(DESIGN, 3000))")
     show("on one core", f"{1e3 * float(single):.2f} ms each, {float(single) / each:.2f} times as long")
-    for name, design in (("cut at 6", DESIGN.replace(cut=6)), ("separate trials", DESIGN.separate_trials())):
-        show(name, f"{1e3 * seconds_each(design, 2000)[1]:.2f} ms each")
+    show("separate trials", f"{1e3 * seconds_each(DESIGN.separate_trials(), 2000)[1]:.2f} ms each")
     for replicates in (1000, REPLICATES):
         code = f"study = jp.simulate(DESIGN, analysis, {replicates}, progress=False)\n"
         code += "print(sum(x.nbytes for x in study._arrays.values()))"

@@ -3,15 +3,10 @@
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
-
-def once(function: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    function()
-    return time.perf_counter() - began
+from jaxplat.benchmark.clocks import once
 
 
 def medians(*functions: Callable[[], Any], rounds: int = 15) -> list[float]:

@@ -81,11 +81,11 @@ class Gpu:
 
     def sort(self, keys: Array) -> Array:
         """Integers in ascending order."""
-        return jax.lax.sort(keys, is_stable=False)
+        return jax.lax.sort(jnp.asarray(keys), is_stable=False)
 
     def sum_after(self, values: Array) -> Array:
         """The sum of the later entries. Nothing is subtracted, so it is exactly 0 after the last nonzero one."""
-        return jnp.append(jax.lax.cumsum(values[1:], reverse=True), np.zeros(1, values.dtype))
+        return jnp.append(jax.lax.cumsum(jnp.asarray(values)[1:], reverse=True), np.zeros(1, values.dtype))
 
     def sum_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
         """The sums of a vector by cell. A code of `cells` or more is left out."""
@@ -171,7 +171,7 @@ class Cpu(Gpu):
         return jax.lax.cond(always, compute, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
     def sort(self, keys: Array) -> Array:
-        return jax.lax.sort(keys, is_stable=True)  # XLA's stable sort is the quicker of its two.
+        return jax.lax.sort(jnp.asarray(keys), is_stable=True)  # XLA's stable sort is the quicker of its two.
 
     def sum_after(self, values: Array) -> Array:
         """Short runs are summed by a triangular matrix product, which is several times quicker than XLA's own sum."""
@@ -212,7 +212,7 @@ def forced(name: str | None) -> Iterator[None]:
 
 def default_platform() -> str:
     chosen = jax.default_device.value
-    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+    return jax.default_backend() if chosen is None else str(getattr(chosen, "platform", chosen))
 
 
 def local_devices() -> list[Any]:

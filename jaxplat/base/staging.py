@@ -124,9 +124,12 @@ def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "")
     """
     leaves, inputs = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def of_leaves(*flat: Any) -> Any:  # It is new each time, which keeps JAX from serving an earlier trace.
+        return function(*jax.tree.unflatten(inputs, flat))
+
     try:
-        # The lambda is new each time, which keeps JAX from serving an earlier trace.
-        closed, outputs = jax.make_jaxpr(lambda *flat: function(*inputs.unflatten(flat)), return_shape=True)(*shapes)
+        closed, outputs = jax.make_jaxpr(of_leaves, return_shape=True)(*shapes)  # type: ignore[call-overload]
     except UNTRACEABLE as error:
         raise untraceable(what, error, advice) from error
     jaxpr, constants = _with_numbers_as_arguments(closed)
@@ -176,7 +179,7 @@ def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list[Array]]:
     def replaced(atom: Any) -> Any:
         if not isinstance(atom, core.Literal):
             return renamed.get(atom, atom)
-        is_number = atom.aval.shape or (_is_float(atom) and math.isfinite(atom.val) and atom.val not in _STRUCTURAL)
+        is_number = np.shape(atom.val) or (_is_float(atom) and math.isfinite(atom.val) and atom.val not in _STRUCTURAL)
         return argument(atom.val, atom.aval) if is_number else atom
 
     eqns = [equation.replace(invars=list(map(replaced, equation.invars))) for equation in jaxpr.eqns]

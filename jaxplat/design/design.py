@@ -232,7 +232,7 @@ class Design(Displayed):
         # The extra controls would reach the same target sooner, so the trials are cut at the platform's usual date.
         if sampler is None:
             return separate.replace(target_events=None, cut=expected_cut(self.model))
-        dates = [(trial.entry + trial.time).max() for trial in (self.sample(0, i) for i in range(101))]
+        dates = [(np.asarray(trial.entry) + trial.time).max() for trial in (self.sample(0, i) for i in range(101))]
         return separate.replace(target_events=None, cut=float(np.median(dates)))
 
     def sample(self, seed: int = 0, replicate: int = 0) -> Trial:

@@ -55,7 +55,7 @@ def most_atoms(model: Model, steps: int, *, censored: bool) -> int:
 def knots(model: Model, times: tuple[float, ...], steps: int) -> np.ndarray:
     """Round numbers, so that a round time inside an estimand is a knot even if it is not among `times`."""
     numbers, steps = model.numbers, _affordable(model, steps)
-    longest = max([expected_cut(model) - numbers.start.min(), *times])
+    longest = max([expected_cut(model) - float(numbers.start.min()), *times])
     parts = [
         _round_grid(max(times, default=0) or longest, steps),
         _round_grid(longest, min(steps, 60)),
@@ -93,7 +93,7 @@ def expected_events(model: Model, trial: Trial) -> float:
     numbers, own_count = model.numbers, float(trial.mass[trial.event == 1].sum())
     if not model.protocol.outcome.has_times or SAMPLED_NOTE in trial.remarks:
         return own_count
-    longest = expected_cut(model) - numbers.start.min()
+    longest = expected_cut(model) - float(numbers.start.min())
     if not _following_the_hazard(model, longest / 120, longest, _COARSEST_STEPS):
         return own_count
     return _events_by(model, expected_cut(model))
@@ -150,7 +150,7 @@ def expected_cut(model: Model) -> float:
         trial = _atoms(model, np.linspace(0, cut, 301), cut, censored=True)
         return trial.mass[trial.event == 1].sum() - numbers.target_events
 
-    early, late = numbers.start.min() + 1e-9 * numbers.end.max(), min(numbers.end.max(), numbers.cut)
+    early, late = numbers.start.min() + 1e-9 * numbers.end.max(), min(float(numbers.end.max()), numbers.cut)
     while surplus(late) < 0:
         if late >= min(numbers.cut, 1000 * numbers.end.max()):
             return late
@@ -233,5 +233,5 @@ def _as_trial(model: Model, *columns: np.ndarray) -> Trial:
     protocol = dataclasses.replace(model.protocol, population=True)
     trial = Trial(time, event.astype(np.int8), arm.astype(np.int32), cell, protocol, mass, entry=entry)
     for array in (trial.time, trial.event, trial.arm, trial.cell, mass):
-        array.setflags(write=False)  # They are cached, and handed to users.
+        np.asarray(array).setflags(write=False)  # They are cached, and handed to users.
     return trial

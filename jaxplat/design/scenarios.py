@@ -163,7 +163,7 @@ def _as_in_a_file(fields: dict[str, Any]) -> dict[str, Any]:
 def _path(fields: dict[str, Any], key: str) -> tuple[Any, ...]:
     """The steps of a dotted key. A name may itself hold dots, so each step takes the longest name that fits."""
     node: Any = dict.fromkeys(KEYS) | fields
-    path, rest = [], key
+    path, rest = list[Any](), key
     while rest:
         if isinstance(node, list):
             names = {str(i + 1): i for i in range(len(node))}

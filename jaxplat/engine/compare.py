@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..base import backend, limits
@@ -28,7 +29,7 @@ from .checks import check_arms
 from .comparison import Comparison
 from .compress import compress
 from .diagnostics import Diagnostics
-from .differentiate import Slopes, differentiate_arms
+from .differentiate import differentiate_arms
 from .influence import PackedInfluence
 from .labelling import Places, lay_out_rows
 from .packing import pack
@@ -152,7 +153,7 @@ def run_comparison(
     covariance = _between_rows(covariance, places)
     own_share = own_variance[at] / namespace(covariance).diagonal(covariance)
     source = PackedInfluence(
-        slopes=Slopes(*to_host(list(derivatives.slopes))),
+        slopes=jax.tree.map(to_host, derivatives.slopes),
         slot_of_atom=slot_of_atom,
         atom_of_row=atoms.of_row,
         atom_arm=atoms.arm,

@@ -80,7 +80,7 @@ class Comparison:
 
     def _traced_on_a_block(self, functional: Callable[[Measure], Any], capacity: int) -> Staged:
         block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((capacity,), x.dtype), self._sides.own)
-        staged = stage(lambda slots: functional(Measure(*slots, self._schema)), block, what=_WHAT)
+        staged = stage(lambda slots: functional(Measure(slots.columns, slots.mass, self._schema)), block, what=_WHAT)
         uses.current().kinks |= staged.may_have_kinks([False] * len(block.columns) + [True])
         return staged
 

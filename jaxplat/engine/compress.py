@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..base.arrays import is_traced, recoded, tally
@@ -70,6 +72,7 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
     atom_of_home[late_homes] = atom[len(listed) :]
     of_row = recoded(atom_of_home, home)
     of_row[listed] = atom[: len(listed)]
+    mass: Any
     if trial.counts is None:
         mass = np.bincount(atom, np.append(np.ones(len(listed)), late[late_homes]))
     else:
@@ -83,7 +86,7 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
         arm=homes // cells,
         cell=homes % cells,
         mass=mass,
-        kept=kept,
+        kept={**kept},
         block=block,
         sizes=sizes,
         of_row=of_row,

@@ -92,7 +92,12 @@ class TracedCompression:
         by_home = np.bincount(forecast.arm * cells + forecast.cell, listed, (len(protocol.arms) + 1) * cells)
         blocks, both_sides, *_ = Sizes.of(by_home.reshape(-1, cells), self._grouping, protocol.open_cells)
         many = listed.sum() > _WORTH_MERGING
-        return blocks, both_sides, listed.sum(), expected_runs(forecast, listed, self._grouping) if many else blocks
+        return (
+            blocks,
+            both_sides,
+            listed.sum(),
+            expected_runs(forecast, np.asarray(listed), self._grouping) if many else blocks,
+        )
 
 
 def _tallied_codes(protocol: Protocol) -> int:
@@ -126,6 +131,7 @@ def _compress_rows(
     tallies = segment_sum(unlisted, tally_of_row, arms * cells * codes).astype(float)
     tally = np.arange(tallies.size, dtype=np.int32)
 
+    found: Array | int
     if room == len(listed):
         found, is_used, atom_of_listed = room, listed, jnp.arange(room)
         chosen = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Diagnostics:
         census = self.census
         grouping, times = census.grouping, census.times
 
-        def in_any_block(holds: Array) -> Array:
+        def in_any_block(holds: Any) -> Array:
             return segment_sum(holds.astype(float), grouping.level_of_block, len(grouping.levels)) > 0
 
         empty = in_any_block(self._empty.any(axis=1)) | (census.participants == 0).any(axis=1)
@@ -118,18 +118,18 @@ class Diagnostics:
             notes += general_notes(np.where(np.isin(np.arange(len(rows)), rest), flags, 0), rows, flag)
         return notes
 
-    def _sentences(self, flag: Flag, level: int, arm: int, times: np.ndarray) -> Iterator[str]:
+    def _sentences(self, flag: Flag, level: int, arm: int, times: Array) -> Iterator[str]:
         census, grouping = self.census, self.census.grouping
         cells = grouping.cells
         in_level = "" if grouping.by is None else f" ({grouping.by} {shown(grouping.levels[level])})"
         by_time = f" by time {times.max():g}" if census.protocol.outcome.has_times else ""
         own_pairs, own_blocks = census.pairs[1] == level, (grouping.level_of_block == level)[:, None]
 
-        def windows(holds: np.ndarray) -> list[str]:
+        def windows(holds: Array) -> list[str]:
             name = "window" if cells.window_name == "window" else f"window {cells.window_name}"
             return [f"{name} {shown(cells.windows[w])}" for w in census.pairs[2][own_pairs & holds]]
 
-        def places(holds: np.ndarray) -> Iterator[tuple[str, list[int]]]:
+        def places(holds: Array) -> Iterator[tuple[str, list[int]]]:
             for side, who in enumerate((_ARMS, f"the concurrent controls of {_ARMS}")):
                 if blocks := np.flatnonzero((own_blocks & holds)[:, side]).tolist():
                     yield who, blocks

@@ -54,7 +54,7 @@ def pack(atoms: Atoms, *, layout: Layout, protocol: Protocol) -> tuple[Packed, I
         fills.append(xp.hstack([(depth <= z).reshape(len(blocks), -1) for _, z, depth in last]).ravel())
     source, filled = xp.maximum(xp.concatenate(sources), 0), xp.concatenate(fills)
 
-    place = np.arange(len(atoms.block), dtype=np.int32)
+    place: Array = np.arange(len(atoms.block), dtype=np.int32)
     if atoms.order is not None:
         source = take(atoms.order, source)
         place = jnp.zeros_like(place).at[atoms.order].set(place, unique_indices=True)
@@ -85,6 +85,7 @@ def _merged(atoms: Atoms, slot_of_atom: Array, layout: Layout, protocol: Protoco
         return (xp.where(used, take(table, arm * protocol.cells.size + cell), 0) >> shifts) & 1 > 0
 
     def of_arm(member: Array, room: int) -> Merged:
+        chosen: Array
         if xp is np:
             chosen, found = np.resize(np.flatnonzero(member), room), member.sum()
         else:

@@ -257,7 +257,7 @@ class Estimate(Result):
         self.require_single()
         transform = Transform(f, self.value)
         (value, slopes), rows = transform.linearized(), transform.rows
-        depends = (slopes != 0) & (abs(slopes) < np.inf)
+        depends = (slopes != 0) & (slopes > -np.inf) & (slopes < np.inf)
         if rows.labels == tuple((i,) for i in range(len(self.rows))):
             rows, depends = self.rows, depends | np.eye(len(self.rows), dtype=bool)
         return self._mapped(
@@ -337,7 +337,7 @@ class Estimate(Result):
             critical, p_value = max_t(self, level, distance)
         else:
             critical = np.asarray(normal_quantile((1 + level) / 2))
-            p_value = None if distance is None else 2 * normal_tail(distance)
+            p_value = None if distance is None else 2 * np.asarray(normal_tail(distance))
         lower, upper, notes = intervals.limits(critical)
         # A batch has cut limits now and then by chance, and thin data have been warned of already.
         if notes and self.value.ndim == 1 and not any(text.startswith(CUT_TO_RANGE) for text in self.notes):

@@ -165,11 +165,11 @@ def _with_idle_atoms(P: Measure, fill: dict[str, Array]) -> Measure:
     size, added = P.mass.size, P.mass.size + 1
     columns = {name: jnp.append(column, jnp.full(added, fill[name])) for name, column in raw_columns(P).items()}
     order = None if P.time_order is None else jnp.append(P.time_order, size + jnp.arange(added))
-    return Measure(columns, jnp.append(P.mass, jnp.zeros(added)), P.schema, order)
+    return Measure({**columns}, jnp.append(P.mass, jnp.zeros(added)), P.schema, order)
 
 
 def _with_split_atoms(P: Measure) -> Measure:
     """Atom i becomes atoms 2i and 2i + 1. One more, of zero mass, makes up the number."""
     columns = {name: jnp.append(jnp.repeat(column, 2), column[-1]) for name, column in raw_columns(P).items()}
     order = None if P.time_order is None else jnp.append(2 * P.time_order[:, None] + np.arange(2), 2 * P.mass.size)
-    return Measure(columns, jnp.append(checks.halves(P.mass), 0.0), P.schema, order)
+    return Measure({**columns}, jnp.append(checks.halves(P.mass), 0.0), P.schema, order)

@@ -50,7 +50,7 @@ class EventCounts:
 
     @staticmethod
     def from_table(kind: str, table: Array) -> EventCounts:
-        columns = np.moveaxis(table, -1, 0)
+        columns = np.moveaxis(np.asarray(table), -1, 0)
         if kind in ("relative-risk", "efficacy"):
             return RatioCounts(*columns) if kind == "relative-risk" else EfficacyCounts(*columns)
         return PairCounts(RatioCounts(*columns[:3]), RatioCounts(*columns[3:6]), columns[6], kind)
@@ -106,10 +106,10 @@ class RatioCounts(EventCounts):
     def scaled(self, factor: float) -> Self:
         return dataclasses.replace(self, events=factor * self.events, control_events=factor * self.control_events)
 
-    def take(self, rows: np.ndarray) -> Self:
+    def take(self, rows: Array) -> Self:
         return jax.tree.map(lambda x: x[rows], self)
 
-    def paired(self, first: np.ndarray, second: np.ndarray, covariance: Array, theta: Any) -> PairCounts:
+    def paired(self, first: Array, second: Array, covariance: Array, theta: Any) -> PairCounts:
         """The counts for contrasts of the `first` rows with the `second`."""
         xp = namespace(self, covariance)
         spread = xp.sqrt(covariance[first, first] * covariance[second, second])

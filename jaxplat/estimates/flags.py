@@ -124,7 +124,8 @@ class Note:
 def flags_where(conditions: Mapping[Flag, Array]) -> Array:
     """The flags whose conditions hold, broadcast together."""
     xp = namespace(list(conditions.values()))
-    return sum(xp.asarray(holds).astype(np.int32) * np.int32(flag) for flag, holds in conditions.items())
+    bits = (xp.asarray(holds).astype(np.int32) * np.int32(flag) for flag, holds in conditions.items())
+    return sum(bits)  # type: ignore[return-value]
 
 
 def has(flags: Array, flag: Flag) -> Array:
@@ -143,7 +144,7 @@ def inherit(flags: Array, depends: Array) -> Array:
     return np.bitwise_or.reduce(np.where(depends, flags, np.int32(0)), axis=1)
 
 
-def inherit_notes(notes: Iterable[Note], depends: np.ndarray) -> tuple[Note, ...]:
+def inherit_notes(notes: Iterable[Note], depends: Array) -> tuple[Note, ...]:
     """The notes that still concern some new row."""
     kept = []
     for note in notes:
@@ -154,7 +155,7 @@ def inherit_notes(notes: Iterable[Note], depends: np.ndarray) -> tuple[Note, ...
     return tuple(kept)
 
 
-def general_notes(flags: np.ndarray, rows: Rows, among: Flag = ~Flag(0)) -> tuple[Note, ...]:  # noqa: B008
+def general_notes(flags: Array, rows: Rows, among: Flag = ~Flag(0)) -> tuple[Note, ...]:  # noqa: B008
     """One note per raised flag, naming its rows, unless another flag already gives the reason."""
     notes = []
     for flag in among & Flag(int(np.bitwise_or.reduce(flags, axis=None))):

@@ -29,7 +29,7 @@ def normal_tail(z: Array) -> Array:
         return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
 
 
-def chi_squared_tail(statistic: Array, freedom: Array) -> Array:
+def chi_squared_tail(statistic: Array, freedom: Array | float) -> Array:
     if is_traced(statistic, freedom):
         return jax.lax.igammac(*jnp.broadcast_arrays(freedom / 2, statistic / 2))
     from scipy.special import gammaincc
@@ -67,7 +67,7 @@ def all_below(upper: Float[Array, "... k"], correlation: Float[Array, "... k k"]
             inside = ndtr((limit[k] - factor[k] @ draws) / factor[k, k])
             return xp.where(xp.arange(size)[:, None] == k, ndtri(xp.maximum(points[k] * inside, 1e-100)), draws), inside
 
-        draws, product = xp.zeros(points.shape), 1.0
+        draws, product = xp.zeros(points.shape), xp.ones(())
         if xp is jnp:
             return jax.lax.scan(condition, draws, jnp.arange(size))[1].prod(axis=0).mean()
         for k in range(size):

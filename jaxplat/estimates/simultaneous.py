@@ -46,7 +46,7 @@ def max_t(estimate: Estimate, level: float, distance: np.ndarray | None) -> tupl
             critical[at] = brentq(lambda c, tail=tail: tail(c) - (1 - level), single, independent, xtol=1e-9)
         if distance is not None and p_value is not None:
             p_value[at] = np.clip(tail(distance[at]), p_value[at], -np.expm1(len(correlation) * np.log1p(-p_value[at])))
-    return critical, p_value
+    return critical, None if p_value is None else np.asarray(p_value)
 
 
 def _correlation(covariance: np.ndarray, has_counts: bool) -> np.ndarray:

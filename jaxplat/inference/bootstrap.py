@@ -74,7 +74,7 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
     batch = Footprint.of(staged).safe_batch(batch, backend.default_platform())
     numbers = np.arange(-(-replicates // batch) * batch).reshape(-1, batch)
     with jax.threefry_partitionable(True):  # The caller's setting must not change the draws.
-        draws = to_host(_reweighted(staged, data.mass, data.clusters, np.int64(seed), numbers))[:replicates]
+        draws = to_host(_reweighted(staged, data.mass, data.clusters, np.array(seed, np.int64), numbers))[:replicates]
 
     # An estimate that is undefined in the data itself must not void every draw of the others.
     xp = namespace(draws, original.value)

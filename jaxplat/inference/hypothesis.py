@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class Test(Result):
     p_value: Float[Array, " row"]
     reject: Bool[Array, " row"]
 
-    stored_arrays = ("statistic", "p_value", "reject", "flags")
+    stored_arrays: ClassVar[tuple[str, ...]] = ("statistic", "p_value", "reject", "flags")
     headline = Headline("power", "rejection_rate", "power_difference", by_ratio=False)
 
     def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:

@@ -49,10 +49,10 @@ class LabelColumn:
     def isin(self, labels: Any) -> Array:
         return _is_among(self.codes, [position(f"{self.name} label", label, self.labels) for label in as_list(labels)])
 
-    def __eq__(self, label: object) -> Array:
+    def __eq__(self, label: object) -> Array:  # type: ignore[override]
         return self.codes == position(f"{self.name} label", label, self.labels)
 
-    def __ne__(self, label: object) -> Array:
+    def __ne__(self, label: object) -> Array:  # type: ignore[override]
         return ~(self == label) & (self.codes >= 0)
 
     def _not_numbers(self, *_: Any, **__: Any) -> NoReturn:

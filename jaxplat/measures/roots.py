@@ -57,7 +57,7 @@ def solve(equation: Callable[[Measure, Any], Any], P: Measure, start: Any) -> An
     start = jax.tree.map(lambda x: jnp.asarray(x, np.float64), start, is_leaf=lambda x: isinstance(x, list))
     flat_start, unflatten = ravel_pytree(start)
 
-    def residual(theta: Array) -> Array:
+    def residual(theta: jax.Array) -> Array:
         value = ravel_pytree(equation(P, unflatten(theta)))[0]
         if value.size != theta.size:
             raise InputError(
@@ -68,7 +68,7 @@ def solve(equation: Callable[[Measure, Any], Any], P: Measure, start: Any) -> An
 
     staged = stage(residual, flat_start, what="The equation")
     uses.current().kinks |= staged.may_have_kinks([True])
-    return unflatten(_root(staged, flat_start))
+    return unflatten(jnp.asarray(_root(staged, flat_start)))
 
 
 @compiled

@@ -107,7 +107,9 @@ def optimize_allocation(
         raise InputError("No allocation with equal ratios meets both the floors and the totals. Lower the floors.")
     staged = stage(at, point, np.float64(0), what="The analysis or the objective")
     for sharpness in _SHARPNESS if objective == "worst-variance" else _SHARPNESS[:1]:
-        point, converged = _descend(functools.partial(_value_and_slope, staged, np.float64(sharpness)), point, space)
+        point, converged = _descend(
+            functools.partial(_value_and_slope, staged, np.array(sharpness, float)), point, space
+        )
     if not converged:
         warn("The allocation improves on the starting one, but the search did not converge, so it may not be the best.")
     if design.target_events is not None:

@@ -47,7 +47,7 @@ class Space:
             return np.log(self.pools @ self.sizes(x) / self.totals)
 
         def room(x: np.ndarray) -> np.ndarray:
-            return self.basis @ x - np.log(self.floors)
+            return self.basis @ x - np.log(self.floors)  # type: ignore[return-value]
 
         found = minimize(
             lambda x: (((x - point) ** 2).sum() / 2, x - point),

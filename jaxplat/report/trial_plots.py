@@ -78,7 +78,7 @@ def risk_curves(
     with muted():  # A curve starts with no events, which is no cause for a warning.
         risks = adjusted_risk(trial, grid, adjust=adjust, curve=curve).value.reshape(len(grid), -1, 2)
 
-    ticks = np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))
+    ticks = np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(0, float(end)), float)
     ticks = ticks[(ticks >= 0) & (ticks <= end)]
     window = trial.protocol.cells.window_of_cell[trial.cell]
     for ax, a in zip(axes, chosen, strict=True):

@@ -163,7 +163,7 @@ def _in_quarters(trial: Trial) -> Trial:
         if not dated:
             notes = (*notes, "The rows were cut into four windows in their given order, as if that of enrollment.")
             warn(notes[-1])
-        order = np.lexsort((trial.entry if dated else np.zeros(len(cell)), cells.window_of_cell[cell]))
+        order = np.lexsort((np.asarray(trial.entry) if dated else np.zeros(len(cell)), cells.window_of_cell[cell]))
         cell = cells.code(np.argsort(order) * 4 // len(cell), cells.stratum_of_cell[cell])
         cells = dataclasses.replace(cells, windows=(1, 2, 3, 4), merged=None)
     protocol = dataclasses.replace(trial.protocol, cells=cells, schedule=((True,) * 4,) * 2, stated=False)

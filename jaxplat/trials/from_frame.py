@@ -248,7 +248,7 @@ def _schedule(
     return tuple(map(tuple, schedule[1:].tolist()))
 
 
-def _kept(frame: pd.DataFrame, names: list[str]) -> tuple[dict[str, np.ndarray], Schema]:
+def _kept(frame: pd.DataFrame, names: list[str]) -> tuple[dict[str, Any], Schema]:
     if not names:
         return {}, Schema()
     measure = Measure.from_frame(frame[list(dict.fromkeys(names))])

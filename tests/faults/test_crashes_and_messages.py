@@ -65,11 +65,13 @@ def test_strict_settings_of_jax_break_nothing(setting):
 def test_a_cluster_with_no_workers_says_what_it_waits_for(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "PATIENCE", 0.2)
-    with distributed.Client(
-        processes=False, protocol="tcp", n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as client:
-        with pytest.raises(jp.AnalysisWarning, match=r"no workers.*safe"):  # The tests make warnings errors.
-            jp.simulate(binary({"A": 0.5}), jp.relative_risk, 4, client=client, checkpoint=tmp_path)
+    with (
+        distributed.Client(
+            processes=False, protocol="tcp", n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as client,
+        pytest.raises(jp.AnalysisWarning, match=r"no workers.*safe"),
+    ):  # The tests make warnings errors.
+        jp.simulate(binary({"A": 0.5}), jp.relative_risk, 4, client=client, checkpoint=tmp_path)
     with pytest.raises(jp.InputError, match=r"(?i)scheduler.*safe"):
         jp.simulate(binary({"A": 0.5}), jp.relative_risk, 4, client=client, checkpoint=tmp_path)
 

@@ -13,7 +13,7 @@ from tests.released import cases
 from tests.trials_for_tests import quietly
 
 HERE = Path(__file__).parent
-# That release left this NaN under tracing, and stopped it at the value for equal arms. tests/faults has the true one.
+# That release stopped this at the value for equal arms. tests/faults has the true one.
 CORRECTED = ("inference/likelihood ratio/smallest_margin",)
 
 

@@ -93,17 +93,17 @@ def noninferiority(
     axes = [2] + [1] * (len(Marginal._fields) - 1)
     marginal = Marginal(*(xp.concatenate(parts, axis) for *parts, axis in zip(*tests, axes, strict=True)))
 
-    conditions = {}
+    conditions: dict[Flag, Any] = {}
     if method == "intersection":
         statistic, binding = marginal.z.min(axis=2), marginal.z.argmin(axis=2)
         p_value, converged = normal_tail(statistic), xp.ones(statistic.shape, bool)
         smallest = marginal.limit[:, threshold is not None :].max(
-            axis=1, initial=-np.inf if others.size else theta.neutral
+            axis=1, initial=-np.inf if others.size else _no_margin(theta, margins)
         )
         if threshold is not None:
             smallest = xp.where(marginal.z[:, 0, 0] <= critical, xp.inf, smallest)
-        conditions[Flag.ZERO_STD_ERROR] = marginal.collapsed.any(axis=1)[:, None]
-        conditions[Flag.FEW_EVENTS] = (p_value < alpha) & marginal.doubtful.any(axis=1)[:, None]
+        conditions[Flag.ZERO_STD_ERROR] = marginal.collapsed.any(axis=1, keepdims=True)
+        conditions[Flag.FEW_EVENTS] = (p_value < alpha) & marginal.doubtful.any(axis=1, keepdims=True)
     else:
         null = Null(theta, chosen, threshold, better)
         # The null holds no negative values, so a negative difference would seem far from it.
@@ -116,7 +116,7 @@ def noninferiority(
             rivals = tests[-1].estimate, tests[-1].std_error
             smallest = smallest_margins(null, *moments, *rivals, len(margins), alpha)
         else:
-            smallest = xp.where(p_value[:, 0] < alpha, margins[0] if theta.neutral is None else theta.neutral, xp.inf)
+            smallest = xp.where(p_value[:, 0] < alpha, _no_margin(theta, margins), xp.inf)
         usable = ~xp.isnan((value + estimate.std_error)[table]).any(axis=1)[:, None]
         conditions[Flag.SINGULAR] = usable & solved.singular
         conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged
@@ -191,6 +191,11 @@ def _ranking_contrast(contrast: Theta, margin: Any) -> tuple[Contrast, np.ndarra
             "is on the contrast's own scale: 0.1 for a difference, 1.2 for a ratio."
         )
     return theta, margins
+
+
+def _no_margin(theta: Contrast, margins: np.ndarray) -> float:
+    """With no rival any margin would do, so the smallest is the least that is allowed."""
+    return float(margins[0]) if theta.neutral is None else theta.neutral
 
 
 def _checked_threshold(threshold: Any, estimate: Estimate, arms: int, method: str) -> float | None:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def likelihood_ratio(
 ) -> Solved:
     straight = null.contrast.name if null.contrast.built_in else None
     threshold = None if null.threshold is None else np.full((1, 1), null.threshold)
-    options = {"straight": straight, "candidate": null.candidate, "lower": null.better == "lower"}
+    options: dict[str, Any] = {"straight": straight, "candidate": null.candidate, "lower": null.better == "lower"}
     return to_host(_solve(null.contrast.staged, threshold, value, covariance, margins, **options))
 
 
@@ -90,7 +90,7 @@ def _solve(
         singular = ~(pivot > _SMALLEST_PIVOT)
         centre = jnp.where(singular, jnp.nan, value / spread)
 
-        def one_piece(margin: Array, rival: Array) -> tuple[Array, Array]:
+        def one_piece(margin: Array, rival: Array) -> tuple[Any, Any]:
             is_threshold = rival == candidate
             i, j = (candidate, rival) if lower else (rival, candidate)
 

@@ -76,7 +76,7 @@ def minimize(piece: Piece, start: Float[Array, " arm"]) -> tuple[Array, Array]:
     def objective(y: Array) -> Array:
         return jnp.nan_to_num(piece.distance(y, piece.base(piece.y_j(y))), nan=jnp.inf, posinf=jnp.inf)
 
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def step(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
         y, _, _, count = state
         (base, slope), (_, bend) = _two_derivatives(piece.base, piece.y_j(y))
         value, (in_x, in_base) = jax.value_and_grad(piece.distance, (0, 1))(y, base)
@@ -86,7 +86,7 @@ def minimize(piece: Piece, start: Float[Array, " arm"]) -> tuple[Array, Array]:
         def leaves_box(direction: Array) -> Array:
             return (at_floor & (direction < 0)) | (at_ceiling & (direction > 0))
 
-        def hold_more(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        def hold_more(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
             held, _, promised, _ = state
             metric = _inverse_curvature(piece, slope, in_base * bend, ~held)
             update, _ = optimizer.update(gradient, optimizer.init(y), y, metric=metric)
@@ -120,13 +120,13 @@ def minimize(piece: Piece, start: Float[Array, " arm"]) -> tuple[Array, Array]:
         count = jnp.where(improved, count + 1, MOST_STEPS)
         return jnp.where(improved, trials[best], y), jnp.where(improved, values[best], value), optimal, count
 
-    def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
+    def unfinished(state: tuple[Any, Any, Any, Any]) -> Array:
         return ~state[2] & (state[3] < MOST_STEPS)
 
     # A contrast that never reaches the margin leaves this piece empty, and infinitely far.
     empty = jnp.isposinf(piece.base(piece.y_j(start)))
     _, value, optimal, _ = jax.lax.while_loop(unfinished, step, (start, jnp.inf, empty, 0))
-    return value, optimal
+    return jnp.asarray(value), optimal
 
 
 def _two_derivatives(function: Callable[[Array], Array], x: Array) -> Any:
