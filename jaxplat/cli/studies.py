@@ -27,6 +27,7 @@ _CHECKS = {  # each check's module
     "noninferiority": "sizes",
     "planning": "plans",
     "allocation": "plans",
+    "alarms": "alarms",
 }
 
 
