@@ -26,14 +26,16 @@ class Enrolled(NamedTuple):
 
 
 def assign(structure: Structure, numbers: Numbers, places: Places, chances: Chances) -> Enrolled:
-    xp, window = namespace(numbers, places, chances), places.window
+    xp, window = namespace(numbers, places, chances.drawn), places.window
     stratum, arm, entry = xp.zeros_like(window), places.arm, None
-    if Purpose.STRATUM in chances:
-        stratum = stored(lambda: _category(chances[Purpose.STRATUM], numbers.mix, window), numbers.always)
+    if Purpose.STRATUM in chances.purposes:
+        stratum = stored(lambda: _category(chances.of(Purpose.STRATUM), numbers.mix, window), numbers.always)
     if structure.randomized:
-        arm = _category(chances[Purpose.ARM], numbers.sizes.T.astype(float), window)
-    if Purpose.ENTRY in chances:
-        entry = look_up(numbers.start, window) + look_up(numbers.end - numbers.start, window) * chances[Purpose.ENTRY]
+        arm = _category(chances.of(Purpose.ARM), numbers.sizes.T.astype(float), window)
+    if Purpose.ENTRY in chances.purposes:
+        entry = look_up(numbers.start, window) + look_up(numbers.end - numbers.start, window) * chances.of(
+            Purpose.ENTRY
+        )
     return Enrolled(arm, window, stratum, entry, filled=xp.arange(len(window)) < numbers.sizes.sum())
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..base import backend, philox
 from ..base.arrays import Array
@@ -12,7 +12,15 @@ from .streams import LEGACY_STREAM, Keys, Purpose
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-Chances: TypeAlias = "dict[Purpose, Float[Array, ' place']]"  # uniform on [0, 1)
+
+class Chances(NamedTuple):
+    """Uniform on [0, 1). A purpose's row is taken only where it is used, which spares the compiled code a copy."""
+
+    purposes: tuple[Purpose, ...]
+    drawn: Float[Array, "purpose place"]
+
+    def of(self, purpose: Purpose) -> Float[Array, " place"]:
+        return self.drawn[self.purposes.index(purpose)]
 
 
 def draw(structure: Structure, keys: Keys, always: Array) -> Chances:
@@ -21,5 +29,4 @@ def draw(structure: Structure, keys: Keys, always: Array) -> Chances:
     def uniforms() -> Array:
         return philox.uniforms(keys.streams, structure.extent.places, all_words=structure.stream == LEGACY_STREAM)
 
-    drawn = backend.stored(uniforms, always)
-    return dict(zip(structure.purposes, drawn, strict=True))
+    return Chances(tuple(structure.purposes), backend.stored(uniforms, always))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -44,7 +45,7 @@ def observe(
 
 def _binary(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, *_: Any) -> Trial:
     risk = _ratio(numbers, enrolled) * look_up(numbers.baseline.levels[0], enrolled.stratum)
-    event = chances[Purpose.EVENT] < risk
+    event = chances.of(Purpose.EVENT) < risk
     return _as_trial(structure, enrolled, namespace(event).zeros(event.shape), event, enrolled.filled)
 
 
@@ -57,7 +58,9 @@ def _time_to_event(
         # Computed twice, a date could differ in its last bit, and the event that triggers the cut would not count.
         fates = fates if namespace(fates) is np else jax.lax.optimization_barrier(fates)
         cut = _date_of_target(numbers, enrolled, fates)
-    return as_of(structure, enrolled, fates, cut, censored=censored)
+    trial = as_of(structure, enrolled, fates, cut, censored=censored)
+    # Otherwise the compiled code would work each event out again, from the random numbers, wherever it is read.
+    return dataclasses.replace(trial, event=backend.stored(lambda: trial.event, numbers.always))
 
 
 _OBSERVERS: dict[Any, Callable[..., Trial]] = {BINARY: _binary, TIME_TO_EVENT: _time_to_event}
@@ -65,22 +68,22 @@ _OBSERVERS: dict[Any, Callable[..., Trial]] = {BINARY: _binary, TIME_TO_EVENT: _
 
 def fates_of(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, onset: Any) -> Fates:
     """Every time is drawn exactly, by inversion."""
-    xp, stratum = namespace(enrolled, chances), enrolled.stratum
+    xp, stratum = namespace(enrolled, chances.drawn), enrolled.stratum
     if onset is None:
-        exposure = _exponential(chances[Purpose.EVENT])
+        exposure = _exponential(chances.of(Purpose.EVENT))
         onset = backend.stored(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)
     code = xp.ones(onset.shape, np.int8)
-    if Purpose.COMPETING in chances:
+    if Purpose.COMPETING in chances.purposes:
         rate = look_up(numbers.competing_rate, stratum) * look_up(numbers.competing_ratio, enrolled.arm)
-        rival = xp.where(rate > 0, _exponential(chances[Purpose.COMPETING]) / rate, np.inf)
+        rival = xp.where(rate > 0, _exponential(chances.of(Purpose.COMPETING)) / rate, np.inf)
         onset, code = xp.minimum(onset, rival), code + (rival < onset)
 
     lost = np.inf
     if structure.extent.uniform_dropout:
-        lost = (1 - chances[Purpose.DROPOUT]) * look_up(numbers.dropout_end, stratum)
+        lost = (1 - chances.of(Purpose.DROPOUT)) * look_up(numbers.dropout_end, stratum)
     if structure.extent.exponential_dropout:
         rate = look_up(numbers.dropout_rate, stratum)
-        lost = xp.where(rate > 0, _exponential(chances[Purpose.DROPOUT]) / rate, lost)
+        lost = xp.where(rate > 0, _exponential(chances.of(Purpose.DROPOUT)) / rate, lost)
     return Fates(onset, code, lost, xp.where(onset <= lost, enrolled.entry + onset, np.inf))
 
 

@@ -97,6 +97,8 @@ class Diagnostics:
     def notes(self, rows: Rows, level: np.ndarray, time: np.ndarray, arm: np.ndarray) -> list[Note]:
         """Notes for a result whose rows have these levels, times and arms."""
         flags = self.flags[level, time, arm]
+        # Where the controls have no events either, the one note on that says it all.
+        flags = np.where(has(flags, Flag.NO_CONTROL_EVENTS), flags & ~np.int32(Flag.NO_ARM_EVENTS), flags)
         notes: list[Note] = []
         for flag in Flag(int(np.bitwise_or.reduce(flags))):
             first = len(notes)
@@ -181,12 +183,14 @@ class Diagnostics:
                     f"Nobody in {who}{where} is followed to time {times.max():g}, so that curve is carried forward "
                     "from its last follow-up."
                 )
+        elif flag == Flag.NO_CONTROL_EVENTS and not census.events[level, 0, arm][census.times <= times.max()].any():
+            yield (
+                f"There are no events{by_time} in {_ARMS}{in_level} or in the concurrent controls, so a ratio is NaN "
+                "and a difference has no interval."
+            )
         elif flag == Flag.NO_CONTROL_EVENTS:
             yield f"The concurrent controls of {_ARMS}{in_level} have no events{by_time}, so a ratio to them is NaN."
-        elif (
-            flag == Flag.NO_ARM_EVENTS
-            and not (census.events[level, 1, arm] == 0)[census.events[level, 0, arm] == 0].all()
-        ):
+        elif flag == Flag.NO_ARM_EVENTS:
             yield (
                 f"There are no events{by_time} in {_ARMS}{in_level}. A standard error cannot show that uncertainty, so "
                 "the relative risk of 0 gets a few-event (MOVER) interval; distrust Wald intervals of other estimands."

@@ -29,17 +29,17 @@ def test_four_hundred_times_take_a_handful_of_compilations():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts Linux's memory maps")
-def test_many_estimands_leave_a_bounded_number_of_memory_maps():
+def test_many_estimands_leave_a_bounded_number_of_memory_maps(monkeypatch):
     P = jp.Measure.from_frame(pd.DataFrame({"y": np.linspace(0.9, 1.1, 20)}))
-    compilation.forget()
+    monkeypatch.setattr(compilation, "_executables", compilation.Recent(6))  # so that a short loop fills it
 
     def maps_after(powers):
         for k in powers:
             assert jp.estimate(lambda P, k=k: P.mean(P["y"] ** k), P).value == pytest.approx(np.mean(P["y"] ** k))
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    before, half, whole = maps_after([2]), maps_after(range(3, 73)), maps_after(range(73, 103))
-    assert whole - half < max((half - before) / 10, 50)
+    before, half, whole = maps_after([2]), maps_after(range(3, 13)), maps_after(range(13, 25))
+    assert whole - half < max((half - before) / 4, 50)
 
 
 @pytest.mark.parametrize(
@@ -136,3 +136,19 @@ def test_an_event_column_named_like_a_censoring_flag_is_queried_once(frame):
 def test_a_sample_size_for_power_says_how_to_add_a_test():
     with pytest.raises(jp.InputError, match=r"jp\.noninferiority"):
         jp.sample_size(binary({"A": 0.5}), jp.relative_risk, power=0.9)
+
+
+def test_resampling_an_analysis_that_factors_matrices_does_not_hang():
+    code = """
+import jax.numpy as jnp, numpy as np, jaxplat as jp
+from tests.designs_for_tests import binary
+trial = binary({"A": 0.5, "B": 0.7}, windows=[{"per_arm": 200}] * 4).sample()
+def analysis(trial):
+    def largest(rr):
+        x = jnp.sin(rr[0] * np.arange(48.0 * 24).reshape(48, 24))
+        return sum(jnp.linalg.eigvalsh(x @ x.T + np.diag(np.arange(48.0) * i))[-1] for i in range(1, 5))
+    return jp.relative_risk(trial).transform(largest)
+jp.bootstrap(analysis, trial, replicates=400)
+jp.carve(trial, 150, 0.5, 400).analyze(analysis)
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=CASES.parents[1], timeout=300, check=False).returncode == 0

@@ -85,7 +85,9 @@ def test_the_program_lowers_for_cuda_with_no_callback_and_no_loop(case):
     designs, function = CASES[case]
     text = program_text(designs.values(), function, "gpu", "cuda")
     assert "f64" in text
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(while|send|recv)", text)
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
+    # A noninferiority test has two searches for a few-event z, which take no steps unless an arm has no events.
+    assert text.count("stablehlo.while") == (2 if function is analysis else 0)
 
 
 @pytest.mark.parametrize("function", [analysis, own_relative_risk, cox, cox_of_the_whole_trial])

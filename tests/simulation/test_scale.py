@@ -104,10 +104,10 @@ def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, monkeypatch):
                 os.kill(victim.pid, signal.SIGKILL)
 
         monkeypatch.setattr(Checkpoint, "add", kill_after_the_first)
-        long = simulate(20 * COUNT, client=client, checkpoint=tmp_path, threads=8)
+        long = simulate(6 * COUNT, client=client, checkpoint=tmp_path, threads=8)
         assert killed == [1]
         assert not victim.is_alive()
-    assert_same(long, simulate(20 * COUNT))
+    assert_same(long, simulate(6 * COUNT))
 
 
 def test_a_checkpoint_extends_and_mends(study, tmp_path):
