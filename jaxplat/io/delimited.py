@@ -81,8 +81,10 @@ def read_delimited(data: bytes, wanted: Wanted) -> Table:
 
 def _as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """UTF-8 without a byte-order mark, whose lines end in a line feed; and whether its encoding was assumed."""
-    text, assumed = decoded(data, encoding)
-    data = text.encode()
+    assumed = False
+    if encoding is not None or not data.isascii() or b"\0" in data:  # ASCII is UTF-8 already.
+        text, assumed = decoded(data, encoding)
+        data = text.encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a"), assumed

@@ -19,6 +19,7 @@ IDENTIFIERS = (
     r"(u?subj(ect)?|pat(ient)?|participant|person|record|p|pt)[ _.-]?(id|no|number)|id|subject|patient|participant"
 )
 _ROUNDING = 1e-9
+_MOST_SORTED = 50_000
 _MOST_STRAY_ROWS = 2
 
 
@@ -78,7 +79,8 @@ def repeated_identifier_notes(frame: pd.DataFrame, rows: Any, used: list[str]) -
 
 
 def near_tie_notes(time: np.ndarray) -> list[str]:
-    distinct, close = _distinct_and_close(time)
+    # In a large trial only rounding that is common could matter, and a sample shows that without a long sort.
+    distinct, close = _distinct_and_close(time[:: 1 + len(time) // _MOST_SORTED])
     if not close.any():
         return []
     first, second = distinct[close.argmax() :][:2].tolist()
