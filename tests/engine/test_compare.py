@@ -1,6 +1,5 @@
 import jax
 import jax.numpy as jnp
-import lifelines
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,8 +66,10 @@ def test_every_expected_relative_risk(reference, colon):
         np.testing.assert_allclose(ours, rows[["estimate", "std_error", "covariance_with_last_arm"]], rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
+@pytest.mark.filterwarnings("ignore:It looks like your weights")
 def test_colon_matches_lifelines_and_its_finite_differences(colon):
+    lifelines = pytest.importorskip("lifelines")
+
     def by_lifelines(weights):
         def risk(arm):
             total = 0

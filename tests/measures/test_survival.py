@@ -1,4 +1,3 @@
-import lifelines
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +25,7 @@ def test_ties_worked_by_hand():
 
 
 def test_colon_matches_lifelines(colon):
+    lifelines = pytest.importorskip("lifelines")
     P, times = measure(colon.time, colon.status), [365, 1000, 1826, 2500]
     fit = lifelines.KaplanMeierFitter().fit(colon.time, colon.status)
     hazard = lifelines.NelsonAalenFitter(nelson_aalen_smoothing=False).fit(colon.time, colon.status)
