@@ -84,6 +84,8 @@ def test_the_choices_for_a_gpu_give_the_same_numbers(case):
 def test_the_program_lowers_for_cuda_with_no_callback_and_no_loop(case):
     designs, function = CASES[case]
     text = program_text(designs.values(), function, "gpu", "cuda")
+    # A later JAX attaches to each running sum a loop that only says what the sum means.
+    text = re.sub(r"func\.func private @chlo\.scan.*?\n  }", "", text, flags=re.DOTALL)
     assert "f64" in text
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)", text)
     # A noninferiority test has two searches for a few-event z, which take no steps unless an arm has no events.
