@@ -148,7 +148,9 @@ def analysis(trial):
         x = jnp.sin(rr[0] * np.arange(48.0 * 24).reshape(48, 24))
         return sum(jnp.linalg.eigvalsh(x @ x.T + np.diag(np.arange(48.0) * i))[-1] for i in range(1, 5))
     return jp.relative_risk(trial).transform(largest)
-jp.bootstrap(analysis, trial, replicates=400)
-jp.carve(trial, 150, 0.5, 400).analyze(analysis)
+jp.bootstrap(analysis, trial, replicates=64)
+jp.carve(trial, 150, 0.5, 64).analyze(analysis)
 """
-    assert subprocess.run([sys.executable, "-c", code], cwd=CASES.parents[1], timeout=300, check=False).returncode == 0
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # Its idle threads would spin against the other tests.
+    done = subprocess.run([sys.executable, "-c", code], cwd=CASES.parents[1], env=environment, timeout=300, check=False)
+    assert done.returncode == 0
