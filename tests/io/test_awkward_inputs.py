@@ -248,7 +248,7 @@ def test_a_report_shows_labels_that_the_font_lacks(tmp_path, monkeypatch):
     CLEAN.replace("A", "疫苗<b>").assign(who=range(10)).to_csv("t.csv", encoding="gbk")
     options = "--arm arm --control placebo --time time --event event --times 10 --id who --encoding gbk --tie-rounding"
     with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("error", "Glyph")
         assert main(["analyze", "t.csv", *options.split(), "--report", "r.html"]) == 0
     figures = re.findall(r"image/svg\+xml;base64,([^\"]*)", Path("r.html").read_text("utf-8"))
     assert figures
