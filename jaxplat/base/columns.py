@@ -42,6 +42,11 @@ def refuse(column: pd.Series[Any], bad: np.ndarray, problem: str, advice: str) -
         raise InputError(f"Column {shown(column.name)} {problem} in {rows_named(column, bad)} ({values}). {advice}")
 
 
+def refuse_repeats(identifiers: pd.Series[Any]) -> None:
+    repeated = (identifiers.duplicated(keep=False) & identifiers.notna()).to_numpy()
+    refuse(identifiers, repeated, "is repeated", "Each participant needs one row; filter with where= (--where).")
+
+
 def numbers(column: pd.Series[Any]) -> np.ndarray:
     """A column as float64, with NaN where it is missing. Anything else is an error."""
     if column.dtype.kind in "mMc":

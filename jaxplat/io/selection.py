@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.columns import refuse
+from ..base.columns import refuse_repeats
 from ..base.errors import InputError, listing, shown, unknown
 from ..base.labels import as_list, encode, folded
 
@@ -52,9 +52,7 @@ def check_adam(frame: pd.DataFrame) -> None:
     if "AVALU" in frame and len(units := encode(frame["AVALU"])[1]) > 1:
         raise InputError(f"AVALU holds several units, {listing(units)}. Convert AVAL to one of them.")
     if "USUBJID" in frame:
-        subjects = frame["USUBJID"]
-        repeated = (subjects.duplicated(keep=False) & subjects.notna()).to_numpy()
-        refuse(subjects, repeated, "is repeated", "Each participant needs one row; filter with where= (--where).")
+        refuse_repeats(frame["USUBJID"])
 
 
 def adam_notes(frame: pd.DataFrame, settled: Collection[str], *, from_dates: bool) -> list[str]:

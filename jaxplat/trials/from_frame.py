@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..base import limits
 from ..base.arrays import recoded, tally
-from ..base.columns import cluster_codes, frequencies, numbers, refuse, require_columns, rows_named
+from ..base.columns import cluster_codes, frequencies, numbers, refuse, refuse_repeats, require_columns, rows_named
 from ..base.errors import InputError, listing, one_of, shown, unknown, warn
 from ..base.labels import Label, as_list, encode, position, renumbered
 from ..measures.measure import Measure, Schema, raw_columns
@@ -159,9 +159,7 @@ def _complete_rows(
 def _identifier_notes(frame: pd.DataFrame, complete: Any, roles: Roles) -> list[str]:
     if roles.id is not None:
         require_columns(frame, [roles.id])
-        named = frame[roles.id]
-        repeated = (named.duplicated(keep=False) & named.notna()).to_numpy()
-        refuse(named, repeated, "is repeated", "Each participant needs one row; filter with where= (--where).")
+        refuse_repeats(frame[roles.id])
     if roles.id is not None or roles.cluster is not None:
         return []
     return doubts.repeated_identifier_notes(frame, complete, [*roles.labels, *roles.others])
