@@ -26,6 +26,8 @@ def decoded(data: bytes, encoding: str | None = None) -> Text:
     matches = charset_normalizer.from_bytes(data, cp_isolation=_WIDE if b"\0" in data else _NARROW, threshold=math.inf)
     # The library ranks by likeness to prose, by which a label such as "≥65" would lose to its misreading.
     best = min(matches, key=lambda x: (x.encoding != "utf_8", x.encoding != "cp1252"), default=None)
-    if best is None or "\0" in str(best):
-        raise InputError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    # One stray zero byte can make other text pass for UTF-16, in which it has lost its line ends.
+    if best is None or "\0" in str(best) or (b"\n" in data and not {"\n", "\r"} & set(str(best)[:1_000_000])):
+        cause = f" It has a zero byte at position {data.index(0):,}." if 0 in data else ""
+        raise InputError(f"The file is not text in UTF-8, UTF-16 or Windows-1252.{cause} Save it as UTF-8.")
     return Text(str(best).removeprefix("\ufeff"), not best.encoding.startswith("utf"))

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ..base.errors import InputError, listing, muted, one_of, unknown, warn
 from ..base.files import PathLike
-from ..base.labels import as_list, as_typed, encode, folded
+from ..base.labels import as_list, as_typed, encode
 from ..trials.doubts import IDENTIFIERS
-from ..trials.event_codes import is_yes_and_no
 from ..trials.trial import Trial
+from .cleaning import CODES, DATES, LABELS, NUMBERS, cleaned_columns, labelled_column
 from .formats import read_table
 from .header import Table, Wanted
 from .selection import (
@@ -31,20 +31,9 @@ from .selection import (
     rows_where,
 )
 from .values import (
-    PERHAPS_A_LEVEL,
     SPREADSHEET_ERRORS,
     as_codes,
-    as_labels,
-    as_numbers,
-    shared_label_notes,
-    with_labels,
 )
-
-_NUMBERS = ("time", "counts")
-_LABELS = ("arm", "window", "covariates", "site")
-_DATES = ("start", "end", "entry", "event_date")
-_CODES = ("event", "censor", "cluster", "id", *_DATES)
-_CODING = ("event_value", "censored_value", "competing")
 
 
 def read_trial(
@@ -98,10 +87,10 @@ def read_trial(
         return [name for kind in kinds for name in as_list(roles.get(kind))]
 
     optional = (*ADAM_CHECKS, *(() if "arm" in roles else ADAM_ARMS)) if adam else ()
-    required = (*columns(*_NUMBERS, *_LABELS, *_CODES, "keep"), *where)
-    numeric = tuple(name for name in columns(*_NUMBERS) if name not in where)
+    required = (*columns(*NUMBERS, *LABELS, *CODES, "keep"), *where)
+    numeric = tuple(name for name in columns(*NUMBERS) if name not in where)
     glanced = re.compile("|".join([IDENTIFIERS, *[ADAM_FLAGS, ADAM_ORDERS] * adam]), re.IGNORECASE)
-    wanted = Wanted(required, optional, numeric, decimal, sheet, encoding, tuple(columns(*_DATES)), glanced)
+    wanted = Wanted(required, optional, numeric, decimal, sheet, encoding, tuple(columns(*DATES)), glanced)
     table = read_table(path, wanted)
     if "arm" not in roles:
         roles["arm"] = adam_arm(table.columns)
@@ -110,17 +99,17 @@ def read_trial(
     # Rows are chosen first, so that nothing in the others can matter.
     selection_notes = []
     if where:
-        deciding = {name: as_codes(_labelled(table, name), [], as_list(values)) for name, values in where.items()}
+        deciding = {name: as_codes(labelled_column(table, name), [], as_list(values)) for name, values in where.items()}
         keep, note = rows_where(deciding, where)
         table.columns, selection_notes = table.columns[keep], [note]
-    frame, notes = _cleaned(table, roles, decimal, missing, {*required, *optional})
+    frame, notes = cleaned_columns(table, roles, decimal, missing, {*required, *optional})
     if adam:
         check_adam(frame)
         notes += adam_notes(frame, where, from_dates="end" in roles)
         frame[roles["arm"]] = in_adam_order(frame, roles["arm"])
     roles |= _as_in_the_file(roles, frame, encoding)
     # These two can be why the trial is refused, so its error repeats them.
-    causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*_LABELS, "keep", "event"))]
+    causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*LABELS, "keep", "event"))]
     try:
         with muted():
             trial = Trial.from_frame(frame, **roles)
@@ -147,60 +136,6 @@ def _encoding_notes(table: Table, frame: pd.DataFrame, names: list[str]) -> list
     return []
 
 
-def _labelled(table: Table, name: str) -> pd.Series[Any]:
-    column = table.columns[name]
-    return with_labels(column, table.value_labels[name]) if name in table.value_labels else column
-
-
-def _cleaned(
-    table: Table, roles: dict[str, Any], decimal: str | None, missing: list[str], needed: set[str]
-) -> tuple[pd.DataFrame, list[str]]:
-    role_of = {name: role for role in (*_CODES, "keep", *_LABELS, *_NUMBERS) for name in as_list(roles.get(role))}
-    coding = [value for option in _CODING for value in as_list(roles.get(option))]
-    cleaned, notes = {}, list(table.notes)
-    for name, column in table.columns.items():
-        role = role_of.get(name)
-        if isinstance(column.dtype, pd.CategoricalDtype) and name in table.value_labels:  # An R factor is its labels.
-            column = _labelled(table, name)
-        if name not in needed:
-            cleaned[name] = column
-        elif role in _NUMBERS or (role == "keep" and _holds_numbers(column)):
-            cleaned[name] = as_numbers(column, decimal, table.delimiter, missing)
-        elif role in (*_LABELS, "keep"):
-            notes += (
-                shared_label_notes(table.columns[name], table.value_labels[name]) if name in table.value_labels else []
-            )
-            column = _labelled(table, name)
-            ordered = isinstance(column.dtype, pd.CategoricalDtype) and not table.delimiter
-            named = as_list(roles.get("control")) if role == "arm" else []
-            cleaned[name], more = as_labels(column, missing, keep_order=ordered, named=named)
-            notes += more
-        else:
-            # Value labels say more than codes do, where they are yes and no or the user has named one.
-            words = set(map(folded, table.value_labels.get(name, {}).values()))
-            by_label = role in ("event", "censor") and (
-                words & set(map(folded, coding)) if coding else is_yes_and_no(words)
-            )
-            column = _labelled(table, name) if by_label else column
-            named = [*coding, *_words_for_no_event(column, missing, coding)] if role == "event" else coding
-            cleaned[name] = as_codes(column, missing, named)
-    return pd.DataFrame(cleaned, copy=False), notes
-
-
-def _words_for_no_event(column: pd.Series[Any], missing: list[str], coding: list[Any]) -> set[str]:
-    """Such as "none", which is the other outcome, and not a missing one, where no other code is left for that."""
-    others = set(map(folded, encode(as_codes(column, missing, coding))[1])) - set(map(folded, coding))
-    return set(PERHAPS_A_LEVEL) - set(map(folded, missing)) if len(others) == (0 if coding else 1) else set()
-
-
-def _holds_numbers(column: pd.Series[Any]) -> bool:
-    """Whether most of a kept column is numbers, in which case the rest are mistakes."""
-    if column.dtype.kind != "O":
-        return column.dtype.kind in "biuf"
-    sample = as_codes(column.iloc[:10_000], []).dropna().astype(str)
-    return bool(sample.str.fullmatch(r"[+\-\u2212]?[\d.,\s]+([eE][+-]?\d+)?").mean() > 0.5)
-
-
 def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame, encoding: str | None) -> dict[str, Any]:
     """The control and the schedule, with labels as the file spells them."""
     arms = encode(frame[roles["arm"]])[1]
@@ -212,7 +147,7 @@ def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame, encoding: str | 
         table = read_table(
             schedule, Wanted(("arm", "opens", "closes"), ("site",), encoding=encoding, dates=("opens", "closes"))
         )
-        dates = {name: _labelled(table, name) for name in table.columns}
+        dates = {name: labelled_column(table, name) for name in table.columns}
         found["open"] = pd.DataFrame(
             {n: as_codes(x, [], ["none", "na"] * (n in ("arm", "site"))) for n, x in dates.items()}
         )

@@ -152,3 +152,10 @@ def test_limits_are_checked_before_parsing(tmp_path, monkeypatch):
     monkeypatch.delattr(pd, "read_csv")
     with pytest.raises(jp.InputError, match="600 rows; the limit is 100"):
         read(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize("padding", ["", " "])
+def test_a_stray_zero_byte_is_named_whatever_the_length(tmp_path, padding):
+    (path := tmp_path / "trial.csv").write_text(f"arm,event\nA,1\nc\0x{padding},0\n" + "A,0\nc,1\n" * 20)
+    with pytest.raises(jp.InputError, match="zero byte at position 15"):
+        jp.read_trial(path, arm="arm", event="event", control="c")

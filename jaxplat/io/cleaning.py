@@ -1,0 +1,73 @@
+"""A file's columns, each cleaned as its role requires."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..base.labels import as_list, encode, folded
+from ..trials.event_codes import is_yes_and_no
+from .header import Table
+from .values import PERHAPS_A_LEVEL, as_codes, as_labels, as_numbers, shared_label_notes, with_labels
+
+# The options of `Trial.from_frame`, by how their columns are read.
+NUMBERS = ("time", "counts")
+LABELS = ("arm", "window", "covariates", "site")
+DATES = ("start", "end", "entry", "event_date")
+CODES = ("event", "censor", "cluster", "id", *DATES)
+CODING = ("event_value", "censored_value", "competing")
+
+
+def labelled_column(table: Table, name: str) -> pd.Series[Any]:
+    column = table.columns[name]
+    return with_labels(column, table.value_labels[name]) if name in table.value_labels else column
+
+
+def cleaned_columns(
+    table: Table, roles: dict[str, Any], decimal: str | None, missing: list[str], needed: set[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    role_of = {name: role for role in (*CODES, "keep", *LABELS, *NUMBERS) for name in as_list(roles.get(role))}
+    coding = [value for option in CODING for value in as_list(roles.get(option))]
+    cleaned, notes = {}, list(table.notes)
+    for name, column in table.columns.items():
+        role = role_of.get(name)
+        is_factor = isinstance(column.dtype, pd.CategoricalDtype) and name in table.value_labels
+        if is_factor:  # An R factor is its labels.
+            column = labelled_column(table, name)
+        if name not in needed:
+            cleaned[name] = column
+        elif role in NUMBERS or (role == "keep" and _holds_numbers(column)):
+            cleaned[name] = as_numbers(column, decimal, table.delimiter, missing)
+        elif role in (*LABELS, "keep"):
+            if name in table.value_labels:
+                notes += shared_label_notes(table.columns[name], table.value_labels[name])
+                column = column if is_factor else labelled_column(table, name)
+            ordered = isinstance(column.dtype, pd.CategoricalDtype) and not table.delimiter
+            named = as_list(roles.get("control")) if role == "arm" else []
+            cleaned[name], more = as_labels(column, missing, keep_order=ordered, named=named)
+            notes += more
+        else:
+            # Value labels say more than codes do, where they are yes and no or the user has named one.
+            words = set(map(folded, table.value_labels.get(name, {}).values()))
+            by_label = role in ("event", "censor") and (
+                words & set(map(folded, coding)) if coding else is_yes_and_no(words)
+            )
+            column = labelled_column(table, name) if by_label and not is_factor else column
+            named = [*coding, *_words_for_no_event(column, missing, coding)] if role == "event" else coding
+            cleaned[name] = as_codes(column, missing, named)
+    return pd.DataFrame(cleaned, copy=False), notes
+
+
+def _words_for_no_event(column: pd.Series[Any], missing: list[str], coding: list[Any]) -> set[str]:
+    """Such as "none", which is the other outcome, and not a missing one, where no other code is left for that."""
+    others = set(map(folded, encode(as_codes(column, missing, coding))[1])) - set(map(folded, coding))
+    return set(PERHAPS_A_LEVEL) - set(map(folded, missing)) if len(others) == (0 if coding else 1) else set()
+
+
+def _holds_numbers(column: pd.Series[Any]) -> bool:
+    """Whether most of a kept column is numbers, in which case the rest are mistakes."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    sample = as_codes(column.iloc[:10_000], []).dropna().astype(str)
+    return bool(sample.str.fullmatch(r"[+\-\u2212]?[\d.,\s]+([eE][+-]?\d+)?").mean() > 0.5)
