@@ -5,7 +5,7 @@ import platform
 import jax
 import pandas as pd
 
-from . import analysis, likelihood_ratio, releases, scaling, simulation
+from . import analysis, contrasts, likelihood_ratio, releases, scaling, simulation
 
 BENCHMARKS = {
     "analysis": analysis.run,
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "files": scaling.files,
     "likelihood-ratio": likelihood_ratio.run,
     "simulation": simulation.run,
+    "contrasts": contrasts.run,
     "scenarios": releases.scenarios,
     "release": releases.single_designs,
 }

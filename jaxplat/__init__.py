@@ -1,5 +1,6 @@
 """Compare the arms of a platform trial, with influence functions by automatic differentiation."""
 
+from . import contrasts as contrasts
 from . import designs as designs
 from . import plots as plots
 from .base.cache import enable_cache as enable_cache
@@ -15,6 +16,7 @@ from .estimands.risks import event_counts as event_counts
 from .estimands.risks import relative_risk as relative_risk
 from .estimands.risks import restricted_mean_difference as restricted_mean_difference
 from .estimands.risks import risk_difference as risk_difference
+from .estimates.contrasts import Contrast as Contrast
 from .estimates.estimate import Estimate as Estimate
 from .estimates.estimation import estimate as estimate
 from .estimates.flags import Flag as Flag
@@ -27,7 +29,10 @@ from .inference.noninferiority.decision import noninferiority as noninferiority
 from .inference.noninferiority.result import NoninferiorityTest as NoninferiorityTest
 from .inference.power import Power as Power
 from .inference.ranking import best_arms as best_arms
+from .inference.ranks import ranks as ranks
+from .inference.winner import winner as winner
 from .io.trial_file import read_trial as read_trial
+from .laboratory.contrasts import compare_contrasts as compare_contrasts
 from .measures.curves import cumulative_hazard as cumulative_hazard
 from .measures.curves import cumulative_incidence as cumulative_incidence
 from .measures.curves import restricted_mean as restricted_mean
@@ -43,6 +48,7 @@ from .planning.expected import Plan as Plan
 from .planning.expected import expected as expected
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import sample_size as sample_size
+from .planning.sensitivity import sensitivity as sensitivity
 from .simulation.carving import Carved as Carved
 from .simulation.carving import carve as carve
 from .simulation.simulate import simulate as simulate

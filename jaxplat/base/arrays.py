@@ -42,6 +42,13 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def settled(tree: _T) -> _T | None:
+    """The numbers themselves, which `grad` knows as it traces; None under `jit` or `vmap`, which do not."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, to_host(known))
+
+
 def to_host(tree: _T) -> _T:
     """Turn concrete JAX arrays into NumPy arrays, inside plain containers too."""
 
@@ -99,6 +106,13 @@ def pytree(*static: str, host_only: tuple[str, ...] = ()) -> Callable[[type[_T]]
         return jax.tree_util.register_dataclass(cls, data, list(static), list(host_only))
 
     return register
+
+
+def each(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`vmap`, or for NumPy arrays a loop, which needs no compilation."""
+    if is_traced(arrays):
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, *arrays))
 
 
 def tally(codes: np.ndarray, size: int) -> np.ndarray:

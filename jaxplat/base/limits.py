@@ -4,6 +4,7 @@ from .errors import InputError
 
 ROWS = 20_000_000
 ARMS = 200
+RANKED_ARMS = 100  # Every pair of pairs is compared.
 WINDOWS = 1_000
 COVARIATE_LEVELS = 200
 STRATA = 2_000

@@ -25,6 +25,8 @@ _CHECKS = {  # each check's module
     "drift": "intervals",
     "constancy": "sizes",
     "noninferiority": "sizes",
+    "profile": "contrasts",
+    "ranking": "contrasts",
     "planning": "plans",
     "allocation": "plans",
     "alarms": "alarms",

@@ -57,8 +57,13 @@ def chosen_name(name: str | None, names: Iterable[str], kind: str = "result") ->
 
 def times_in(results: Mapping[str, Result]) -> tuple[float, ...]:
     """The positive times among the results' labels."""
-    labelled = [result.rows for result in results.values() if "time" in result.rows.names]
-    return tuple(sorted({t for rows in labelled for t in rows.column("time") if t > 0}))
+    columns = [
+        result.rows.column(name)
+        for result in results.values()
+        for name in ("time", "versus_time")
+        if name in result.rows.names
+    ]
+    return tuple(sorted({t for column in columns for t in column if t > 0}))
 
 
 def at_population(
@@ -69,9 +74,14 @@ def at_population(
     Populations that are given the same `room`, in atoms for each arm and cell, share compiled code.
     """
     trial = population(design.model, design.event_times, times, censored, steps)
+    return trial, analyzed(trial, analysis, room)
+
+
+def analyzed(trial: Trial, analysis: Analysis, room: int) -> dict[str, Any]:
+    """The analysis of a population, or of one with other counts."""
     # Should the analysis trace the population, in a jit or scan of its own, this is the room that its atoms need.
     capacity = Capacity(lambda: [dataclasses.replace(trial, counts=None)], exact=True)
     # A jit around the whole analysis would only compile it again for each population.
     plain = analysis.__wrapped__ if isinstance(analysis, jax.stages.Wrapped) else analysis  # type: ignore[attr-defined]
     with own_settings(), muted():
-        return trial, named_results(plain(dataclasses.replace(trial, atoms_foreseen=room, capacity=capacity)))
+        return named_results(plain(dataclasses.replace(trial, atoms_foreseen=room, capacity=capacity)))

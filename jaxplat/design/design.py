@@ -174,6 +174,13 @@ class Design(Displayed):
         untargeted = self.replace(target_events=1).resized(sizes)
         return untargeted.replace(target_events=math.ceil(self.target_events * factor * (1 - 1e-12)))
 
+    def with_shifted_effect(self, arm: str, shift: float) -> Design:
+        """The same design, with the logarithm of one arm's ratio to control moved by `shift`."""
+        arms = self.arms
+        for key in arms[arm].keys() & {"hazard_ratio", "relative_risk", "by_window"}:
+            arms[arm][key] = (np.array(arms[arm][key]) * math.exp(shift)).tolist()
+        return self.replace(arms=arms)
+
     def grid(self, values: Mapping[str, Any]) -> Scenarios:
         """This design with every combination of some values, for `simulate` and `expected`.
 

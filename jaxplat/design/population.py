@@ -25,6 +25,7 @@ SAMPLED_NOTE = (
     "The design has its own event_times, so its population is one sample of about two million participants. "
     "True values carry that sample's error."
 )
+_SMALL_SAMPLE = 100_000
 _SAMPLE_SEED = 2**62 + 1
 _ENTRY_BINS = 48
 _MOST_ATOMS = 400_000
@@ -37,12 +38,15 @@ def population(model: Model, sampler: EventTimes | None, times: tuple[float, ...
     """With about `steps` intervals up to the last of `times`, or else up to the cut."""
     if sampler is None:
         return _by_quadrature(model, times, censored, steps)
-    return dataclasses.replace(_by_sampling(model, sampler, LARGE_SAMPLE, censored), remarks=(SAMPLED_NOTE,))
+    participants = LARGE_SAMPLE if steps > _COARSEST_STEPS else _SMALL_SAMPLE
+    return dataclasses.replace(_by_sampling(model, sampler, participants, censored), remarks=(SAMPLED_NOTE,))
 
 
 def forecast(model: Model, sampler: EventTimes | None) -> Trial:
     """A rough censored population, which is enough to set room aside for the design's trials."""
-    return _by_quadrature(model, (), True, 200) if sampler is None else _by_sampling(model, sampler, 100_000, True)
+    return (
+        _by_quadrature(model, (), True, 200) if sampler is None else _by_sampling(model, sampler, _SMALL_SAMPLE, True)
+    )
 
 
 def most_atoms(model: Model, steps: int, *, censored: bool) -> int:

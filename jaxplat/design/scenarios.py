@@ -119,6 +119,28 @@ def grid_of(design: Design, values: Mapping[str, Any]) -> Scenarios:
     return Scenarios({each: scenario(each) for each in itertools.product(*choices.values())}, list(choices))
 
 
+def numbers_by_key(design: Design) -> dict[str, float | int]:
+    """Every number of a design, under the key that a grid would give it."""
+
+    def found(node: Any, key: str) -> Iterator[tuple[str, Any]]:
+        if isinstance(node, dict):
+            if key.startswith("strata.") and node.get("breaks") == []:  # A file's `rate` is kept as one of `rates`.
+                node = {"rate": node["rates"][0]} | {name: x for name, x in node.items() if name != "rates"}
+            for name, item in node.items():
+                yield from found(item, f"{key}.{name}" if key else name)
+        elif isinstance(node, list):
+            for number, item in enumerate(node, start=1):
+                yield from found(item, f"{key}.{number}")
+        elif isinstance(node, int | float):
+            yield key, node
+
+    fields = _as_in_a_file(design.to_dict())
+    for window in fields["windows"]:
+        if len(window["strata"]) == 1:
+            del window["strata"]
+    return {key: value for key, value in found(fields, "") if key != "format"}
+
+
 def _choices(key: str, given: Any) -> list[Any]:
     several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
     choices = [_storable(value) for value in itertools.islice(given, limits.SCENARIOS + 1)] if several else []

@@ -45,6 +45,10 @@ def deferred() -> Iterator[Deferred]:
         _deferred.reset(token)
 
 
+def are_running() -> bool:
+    return _deferred.get() is None
+
+
 def run_now(wanted: bool) -> bool:
     """Whether to run checks that are `wanted`."""
     if (record := _deferred.get()) is None:

@@ -10,22 +10,25 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..base import limits, plotting
-from ..base.arrays import Array, float64, namespace, pytree, to_host
-from ..base.errors import InputError, between, shown, warn
-from ..base.labels import Label, Rows, as_list, position
-from . import summaries
-from .contrasts import Theta, as_contrast
+from ..base import plotting
+from ..base.arrays import Array, float64, is_traced, namespace, pytree, to_host
+from ..base.errors import InputError, between, warn
+from ..base.labels import Label, Rows
+from . import checks, summaries
+from .contrasts import Theta, TracedContrast, as_contrast
 from .few_events import EfficacyCounts, EventCounts, RatioCounts
 from .flags import MEANING, Flag, Note, flags_where, general_notes, has, inherit, inherit_notes
 from .influence import Influence, MappedInfluence
 from .intervals import CUT_TO_RANGE, Intervals
 from .moments import checked_moments
 from .normal import normal_quantile, normal_tail
+from .pairing import chosen_pairs, is_paired, paired
+from .profile import FAR_FROM_WALD, Profile, far_from_wald_note, rebuilt_profile
 from .quantity import Quantity
 from .result import Headline, Result, require_concrete, with_notes
 from .simultaneous import max_t
 from .transforms import Transform
+from .versus_best import VersusBest, versus_best
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -63,6 +66,7 @@ class Estimate(Result):
     quantity: Quantity
     counts: EventCounts | None = None  # for intervals that hold with few events
     source: Influence | None = None
+    profile: Profile | None = None  # for a contrast
     remarks: tuple[Note, ...] | None = None
 
     stored_as = "estimate"
@@ -140,7 +144,8 @@ class Estimate(Result):
             level: The confidence level.
             scale: "linear", "log", or "logit" for risks. Ratios default to "log". `std_error` is always linear.
             interval: "mover" gives few-event intervals at any count. By default ("wald") only an arm
-                with no events gets one.
+                with no events gets one. "profile" gives a contrast's range over the confidence ellipse of its two
+                estimates, and is the default for a `Contrast`.
             simultaneous: Make the intervals hold for all rows at once (max-t), and adjust `p_value` to match.
 
         Returns:
@@ -174,31 +179,26 @@ class Estimate(Result):
             flags=self.flags[chosen],
             rows=self.rows.take(chosen),
             counts=jax.tree.map(lambda x: x[chosen], self.counts),
+            profile=self.profile and self.profile.take(chosen),
             source=None if self.source is None else MappedInfluence(self.source, chosen),
             remarks=None if self.remarks is None else inherit_notes(self.remarks, depends),
         )
 
     @float64
-    def contrast(self, theta: Theta, arm: Any, versus: Any = None) -> Estimate:
+    def contrast(self, theta: Theta, arm: Any, versus: Any = None, *, over: str = "arm") -> Estimate:
         """Theta(`arm`'s estimate, another arm's), per time and `by` level, with variance g' Sigma g.
 
         Args:
-            theta: "difference", "ratio", "log-ratio", or a JAX function of two scalars.
+            theta: "difference", "ratio", "log-ratio", a `Contrast`, or a JAX function of two scalars.
             arm: The arm, or arms, that give Theta's first argument.
             versus: The arm or arms that give the second; by default every other arm.
+            over: Another label column to contrast, within each arm. `contrast("ratio", 6, 3, over="time")` divides
+                each arm's estimate at time 6 by that at time 3.
 
         Returns:
-            An `Estimate` labelled by `arm` and `versus`.
+            An `Estimate` labelled by `arm` and `versus`; over time, by `arm`, `time` and `versus_time`.
         """
-        self.rows.by_arm()
-        arms = self.rows.levels("arm")
-        firsts, seconds = (
-            dict.fromkeys(arms[position("arm", label, arms)] for label in as_list(labels))
-            for labels in (arm, arms if versus is None else versus)
-        )
-        if versus is not None and (both := [label for label in firsts if label in seconds]):
-            raise InputError(f"Arm {shown(both[0])} cannot be contrasted with itself.")
-        return self._contrast_pairs(theta, [(a, b) for a in firsts for b in seconds if a != b])
+        return self._contrast_pairs(theta, chosen_pairs(self.rows, over, arm, versus), over)
 
     @float64
     def pairwise(self, theta: Theta) -> Estimate:
@@ -213,6 +213,20 @@ class Estimate(Result):
         self.rows.by_arm()
         arms = self.rows.levels("arm")
         return self._contrast_pairs(theta, [(a, b) for i, a in enumerate(arms) for b in arms[i + 1 :]])
+
+    @float64
+    def versus_best(self, theta: Theta = "ratio", better: str = "lower", level: float = 0.95) -> VersusBest:
+        """Each arm against the best of the others, with profile limits that allow for not knowing which that is.
+
+        Args:
+            theta: As for `contrast`. It must rise in its first argument and fall in its second.
+            better: Which estimates are better: "lower" or "higher".
+            level: The confidence level of each row.
+
+        Returns:
+            A result whose frame has `best_rival`, `estimate`, `lower` and `upper`, and which has `.plot()`.
+        """
+        return versus_best(self, theta, better, level)
 
     @float64
     def transform(self, f: Callable[[Array], Any], *, scale: str = "linear") -> Estimate:
@@ -234,7 +248,7 @@ class Estimate(Result):
         Returns:
             An `Estimate` whose intervals are those of the relative risk, mirrored.
         """
-        if self.null == 0 or {"versus", "side"} & set(self.rows.names):
+        if self.null == 0 or is_paired(self.rows) or "side" in self.rows.names:
             raise InputError(f"Efficacy is 1 - relative risk, but this estimate is the {self.name}.")
         ratio = self.quantity
         efficacy = Quantity("efficacy", ratio.scale, 0.0, 1 - ratio.highest, 1 - ratio.lowest, mirrored=True)
@@ -264,21 +278,10 @@ class Estimate(Result):
             value, slopes, depends, rows, quantity, counts, lambda se: transform.near_a_kink(self.covariance, se)
         )
 
-    def _contrast_pairs(self, theta: Theta, pairs: list[tuple[Label, Label]]) -> Estimate:
+    def _contrast_pairs(self, theta: Theta, pairs: list[tuple[Label, Label]], over: str = "arm") -> Estimate:
         self.require_single()
         contrast = as_contrast(theta)
-        groups, members = self.rows.by_arm()
-        found = [
-            ((a, b, *labels), row[a], row[b])
-            for labels, row in zip(groups.labels, members, strict=True)
-            for a, b in pairs
-            if a in row and b in row
-        ]
-        if not found:
-            raise InputError("A contrast needs two arms at the same time and level.")
-        limits.check(len(found), limits.ESTIMATES, "contrasts", "Select fewer times or arms with .sel().")
-        rows = Rows(("arm", "versus", *groups.names), tuple(labels for labels, _, _ in found))
-        first, second = np.array([indices for _, *indices in found]).T
+        rows, first, second = paired(self.rows, over, pairs)
         value, slope1, slope2 = contrast.differentiate(self.value[first], self.value[second])
         xp = namespace(value, self.covariance)
         is_first, is_second = (indices[:, None] == np.arange(len(self.rows)) for indices in (first, second))
@@ -291,7 +294,32 @@ class Estimate(Result):
             return contrast.near_a_kink(self.value, self.covariance, np.column_stack([first, second]), std_error)
 
         quantity = contrast.quantity(self.quantity)
-        return self._mapped(value, slopes, is_first | is_second, rows, quantity, counts, near_a_kink)
+        if quantity.per_time and over == "time":
+            quantity = Quantity(quantity.name, null=quantity.null)
+        raised = self.pair_flags(contrast, first, second)
+        result = self._mapped(value, slopes, is_first | is_second, rows, quantity, counts, near_a_kink, raised)
+        profile = Profile.of(self, first, second, contrast)
+
+        def bends() -> list[Note]:
+            if not (contrast.is_plain_function and checks.are_running()):
+                return []
+            reach = normal_quantile(0.975) * result.std_error
+            far = profile.far_from_wald(result.value - reach, result.value + reach)
+            return far_from_wald_note(far & (reach > 0) & ~has(result.flags, Flag.KINK), rows)
+
+        return with_notes(dataclasses.replace(result, profile=profile), result.all_remarks, bends)
+
+    def pair_flags(self, contrast: TracedContrast, first: np.ndarray, second: np.ndarray) -> Array:
+        """What is doubtful in contrasting these rows with those."""
+        outside = contrast.is_outside(self.value)
+        return flags_where({Flag.OUTSIDE_DOMAIN: outside[first] | outside[second]})
+
+    def group_flags(self, table: np.ndarray) -> np.ndarray:
+        """What is doubtful in setting the rows of each line of `table` against each other."""
+        return np.zeros(len(table), np.int32)
+
+    def group_notes(self, table: np.ndarray) -> list[Note]:
+        return [Note(f"{MEANING[flag]}.") for flag in Flag(int(np.bitwise_or.reduce(self.group_flags(table))))]
 
     def _mapped(
         self,
@@ -302,6 +330,7 @@ class Estimate(Result):
         quantity: Quantity,
         counts: EventCounts | None,
         near_a_kink: Callable[[Array], Array],
+        raised: Any = 0,
     ) -> Estimate:
         """The delta method. An undefined row spoils only the new rows that depend on it."""
         xp = namespace(value, slopes, self.covariance)
@@ -314,24 +343,44 @@ class Estimate(Result):
         covariance = xp.where(cancelled[:, None] | cancelled, 0.0, covariance)
         covariance = xp.where(spoilt[:, None] | spoilt, xp.nan, covariance)
         inherited = inherit(self.flags, depends)
-        flags = inherited | flags_where({Flag.KINK: to_host(near_a_kink(xp.sqrt(xp.diagonal(covariance))))})
+        flags = inherited | raised | flags_where({Flag.KINK: to_host(near_a_kink(xp.sqrt(xp.diagonal(covariance))))})
         source = None if self.source is None else MappedInfluence(self.source, slopes)
         result = assemble(value, covariance, rows, flags, quantity, source, counts)
-        return explain(result, lambda: inherit_notes(self.lasting_remarks(), depends), explained=inherited)
+
+        def fresh() -> Iterable[Note]:
+            return general_notes(np.broadcast_to(raised, len(rows)), rows)
+
+        return explain(result, lambda: inherit_notes(self.lasting_remarks(), depends), fresh, explained=inherited)
 
     def lasting_remarks(self) -> list[Note]:
         """Less any note on these intervals, which a function of the estimate does not share."""
-        return [note for note in self.all_remarks() if not note.text.startswith(CUT_TO_RANGE)]
+        return [note for note in self.all_remarks() if not note.text.startswith((CUT_TO_RANGE, FAR_FROM_WALD))]
+
+    def is_profiled(self, scale: str | None = None, interval: str | None = None) -> bool:
+        """Whether these options give profile intervals. Naming a scale asks for Wald ones."""
+        by_default = self.profile is not None and self.profile.by_default
+        return interval == "profile" or (by_default and interval is None and scale is None)
+
+    def scaled(self, factor: float) -> Estimate:
+        """With the intervals of a trial `factor` times as large."""
+        counts, profile = (part and part.scaled(factor) for part in (self.counts, self.profile))
+        return dataclasses.replace(self, std_error=self.std_error / factor**0.5, counts=counts, profile=profile)  # type: ignore[arg-type]
 
     @float64
     def limits(
-        self, level: float = 0.95, scale: str | None = None, interval: str | None = None, simultaneous: bool = False
+        self,
+        level: float = 0.95,
+        scale: str | None = None,
+        interval: str | None = None,
+        simultaneous: bool = False,
+        *,
+        p_values: bool = True,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The arrays behind `to_frame`: the lower and upper limits, and any p-values."""
         level = between("level", level, 0, 1)
         intervals = Intervals(self, scale, interval)
         intervals.warn_if_off_the_scale()
-        null = self.null if "versus" in self.rows.names or simultaneous else None
+        null = self.null if p_values and (is_paired(self.rows) or simultaneous) else None
         distance = None if null is None else intervals.distance(null)
         if simultaneous:
             critical, p_value = max_t(self, level, distance)
@@ -351,7 +400,8 @@ class Estimate(Result):
         if self.counts is not None:
             arrays["counts"] = self.counts.table()
         kind = "efficacy" if self.quantity.mirrored else "" if self.counts is None else self.counts.kind
-        return arrays, {**self.quantity.to_labels(), "kind": kind}
+        profiled, labels = ({}, {}) if self.profile is None else self.profile.record(self.null)
+        return arrays | profiled, {**self.quantity.to_labels(), "kind": kind, **labels}
 
     @classmethod
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Estimate:
@@ -361,28 +411,34 @@ class Estimate(Result):
             rows=rows,
             quantity=Quantity.from_labels(dict(labels)),
             counts=EventCounts.from_table(labels["kind"], arrays["counts"]) if "counts" in arrays else None,
+            profile=rebuilt_profile(arrays, labels),
         )
 
+    @property
+    def truth(self) -> Array:
+        return self.value
+
     def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
-        lower, upper, _ = self.limits(**options)
+        lower, upper, _ = self.limits(**options, p_values=False)
         value, std_error, flags = (np.asarray(x) for x in (self.value, self.std_error, self.flags))
         figures = summaries.of_intervals(value, std_error, (lower, upper), truth, options["simultaneous"])
-        return figures | summaries.troubles(np.isnan(upper - lower), flags)
+        return figures | summaries.troubles(np.isnan(lower) | np.isnan(upper), flags)
 
     def per_replicate(self, **options: Any) -> np.ndarray:
-        lower, upper, _ = self.limits(**options)
+        lower, upper, _ = self.limits(**options, p_values=False)
         return upper - lower
 
     def plot_summary(self, summary: pd.DataFrame, ax: Axes | None, **options: Any) -> Axes:
-        frame = self.rows.to_frame().assign(coverage=summary.coverage, mcse=summary.coverage_mcse)
-        return plotting.draw("rates", frame, "coverage", options.get("level", 0.95), ax)
+        return summaries.plot_coverage(self.rows, summary, options.get("level", 0.95), ax)
 
     @property
     def basis(self) -> Estimate:
         return self
 
     def planned(self, true: Estimate, caveats: Iterable[Note]) -> Estimate:
-        return dataclasses.replace(self, value=true.value, source=None, remarks=(*self.all_remarks(), *caveats))
+        profile = self.profile and true.profile and self.profile.centred_on(true.profile)
+        remarks = None if is_traced(self.flags) else (*self.all_remarks(), *caveats)
+        return dataclasses.replace(self, value=true.value, source=None, profile=profile, remarks=remarks)
 
     def require_single(self) -> None:
         if self.value.ndim != 1:
@@ -390,7 +446,8 @@ class Estimate(Result):
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         on_scale = "" if self.scale == "linear" else f" on the {self.scale} scale"
-        return f"{self.name[:1].upper()}{self.name[1:]}, with 95% confidence intervals{on_scale}", self.to_frame()
+        kind = "profile" if self.is_profiled() else "confidence"
+        return f"{self.name[:1].upper()}{self.name[1:]}, with 95% {kind} intervals{on_scale}", self.to_frame()
 
 
 def assemble(

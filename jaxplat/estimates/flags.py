@@ -45,6 +45,7 @@ class Flag(enum.IntFlag):
     OUT_OF_ROOM = 1 << 18
     KINK = 1 << 19
     COUNTS_ATOMS = 1 << 20
+    OUTSIDE_DOMAIN = 1 << 21
 
 
 MEANING = {
@@ -103,11 +104,19 @@ MEANING = {
         "The estimand changes when an atom is split in two, so its standard error would be wrong. Weights must enter "
         "only through weighted sums such as P.mean; do not square them, or use them as data"
     ),
+    Flag.OUTSIDE_DOMAIN: (
+        "An estimate is outside the contrast's domain, so the contrast is taken at the nearest point inside. Its "
+        "profile limits and tests stand, and its standard error does not"
+    ),
 }
 
 _EXPLAINED_BY = {
-    Flag.UNDEFINED: Flag.EMPTY_CELL | Flag.NO_CONTROL_EVENTS | Flag.IGNORES_WEIGHTS | Flag.NO_ARM_EVENTS,
-    Flag.ZERO_STD_ERROR: Flag.NO_ARM_EVENTS,
+    Flag.UNDEFINED: Flag.EMPTY_CELL
+    | Flag.NO_CONTROL_EVENTS
+    | Flag.IGNORES_WEIGHTS
+    | Flag.NO_ARM_EVENTS
+    | Flag.OUTSIDE_DOMAIN,
+    Flag.ZERO_STD_ERROR: Flag.NO_ARM_EVENTS | Flag.OUTSIDE_DOMAIN,
     Flag.NOT_SMOOTH: Flag.ZERO_STD_ERROR,
     Flag.KINK: Flag.ZERO_STD_ERROR,
 }
@@ -138,7 +147,7 @@ def has_unexplained(flags: Array, flag: Flag) -> Array:
 
 
 def inherit(flags: Array, depends: Array) -> Array:
-    """The flags of new rows, given which old rows each depends on."""
+    """The flags of new rows, given which old ones (on the last axis) each depends on."""
     if is_traced(flags, depends):
         return jax.lax.reduce(jnp.where(depends, flags, np.int32(0)), np.int32(0), jax.lax.bitwise_or, (1,))
     return np.bitwise_or.reduce(np.where(depends, flags, np.int32(0)), axis=1)

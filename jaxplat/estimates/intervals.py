@@ -9,11 +9,12 @@ import numpy as np
 
 from ..base.errors import InputError, listing, one_of, warn
 from .flags import Flag, Note, has
+from .profile import NEEDS_A_CONTRAST
 
 if TYPE_CHECKING:
     from .estimate import Estimate
 
-INTERVALS = ("wald", "mover")
+INTERVALS = ("wald", "mover", "profile")
 NEEDS_COUNTS = (
     'interval="mover" needs event counts, so it serves relative risks from relative_risk, their efficacy, and '
     "their difference, ratio and log-ratio."
@@ -22,7 +23,7 @@ CUT_TO_RANGE = "A confidence limit fell outside what"
 
 
 class Intervals:
-    """One way of making intervals: Wald on a scale, with MOVER where asked for or where an arm has no events."""
+    """One way of making intervals: profile, or Wald on a scale with MOVER where asked for or an arm has no events."""
 
     def __init__(self, estimate: Estimate, scale: str | None = None, interval: str | None = None) -> None:
         one_of("interval", interval, (None, *INTERVALS))
@@ -30,6 +31,9 @@ class Intervals:
         if interval == "mover" and estimate.counts is None:
             raise InputError(NEEDS_COUNTS)
 
+        if interval == "profile" and estimate.profile is None:
+            raise InputError(NEEDS_A_CONTRAST)
+        self.profile = estimate.profile if estimate.is_profiled(scale, interval) else None
         self.value, std_error, flags = (np.asarray(x) for x in (estimate.value, estimate.std_error, estimate.flags))
         self.mover, self.mover_counts = np.zeros(self.value.shape, bool), None
         if estimate.counts is not None:
@@ -43,14 +47,16 @@ class Intervals:
         self.centre, self.spread = np.where(collapsed, np.nan, centre), std_error / unit
 
     def warn_if_off_the_scale(self) -> None:
-        if self.off_the_scale:
+        if self.off_the_scale and self.profile is None:
             problem = "not positive" if self.scale == "log" else "not between 0 and 1"
             warn(f'An estimate is {problem}, so it has no interval on the {self.scale} scale. Use scale="linear".')
 
     def limits(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, list[Note]]:
         """The limits at `z` standard normal units, and a note if any had to be cut to the quantity's range."""
         lower, upper = (self.quantity.from_scale(self.centre + sign * z * self.spread, self.scale) for sign in (-1, 1))
-        if self.mover_counts is not None:
+        if self.profile is not None:
+            lower, upper = map(np.asarray, self.profile.limits(z))
+        elif self.mover_counts is not None:
             lower[self.mover], upper[self.mover] = self.mover_counts.limits(np.broadcast_to(z, lower.shape)[self.mover])
         lowest, highest = self.quantity.limits(self.rows)
         cut = ((lower < lowest) | (upper > highest)) & (lowest <= self.value) & (self.value <= highest)
@@ -61,6 +67,8 @@ class Intervals:
 
     def distance(self, null: float) -> np.ndarray:
         """The |z| at which each interval first reaches `null`."""
+        if self.profile is not None:
+            return np.asarray(self.profile.distance(null))
         z = (self.centre - self.quantity.to_scale(null, self.scale)[0]) / self.spread
         if self.mover_counts is not None:
             z[self.mover] = self.mover_counts.z_against(null, self.mover[self.mover])

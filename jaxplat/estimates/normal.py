@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import Array, is_traced, namespace
+from ..base.compilation import compiled_if_traced
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -45,11 +46,20 @@ def sobol_points(power: int, dimensions: int) -> Float[Array, "point dimension"]
     return np.clip(qmc.Sobol(dimensions, seed=0).random_base2(power), 1e-12, 1 - 1e-12)
 
 
-def all_below(upper: Float[Array, "... k"], correlation: Float[Array, "... k k"], power: int = 12) -> Array:
+def all_below(
+    upper: Float[Array, "... k"], correlation: Float[Array, "... k k"], power: int = 12, order_by: Array | None = None
+) -> Array:
     """P(Z < upper) for standard normals with this correlation, which may be singular.
 
-    Genz's separation of variables, averaged over 2**power Sobol points.
+    Genz's separation of variables, averaged over 2**power Sobol points. The tightest limits come first, which leaves
+    the least to the quadrature. Two nearby problems that are given the same `order_by` share their errors of
+    quadrature.
     """
+    return _all_below(upper, correlation, upper if order_by is None else order_by, power=power)
+
+
+@compiled_if_traced
+def _all_below(upper: Array, correlation: Array, order_by: Array, *, power: int) -> Array:
     xp, size = namespace(upper, correlation), upper.shape[-1]
     if xp is np:
         from scipy.special import ndtr, ndtri
@@ -57,9 +67,9 @@ def all_below(upper: Float[Array, "... k"], correlation: Float[Array, "... k k"]
         ndtr, ndtri = jax.scipy.special.ndtr, jax.scipy.special.ndtri
     points = xp.asarray(sobol_points(power, size).T)
 
-    def one(upper: Array, correlation: Array) -> Any:
-        order = xp.argsort(upper, stable=True)  # The tightest limits first leaves the least to the quadrature.
-        factor = _cholesky(correlation[order][:, order] + 1e-9 * xp.eye(size))
+    def one(upper: Array, correlation: Array, order_by: Array) -> Any:
+        order = xp.argsort(order_by, stable=True)
+        factor = cholesky(correlation[order][:, order] + 1e-9 * xp.eye(size))
         limit = xp.clip(upper[order], -30, 30)
 
         def condition(draws: Array, k: Any) -> tuple[Array, Array]:
@@ -75,12 +85,46 @@ def all_below(upper: Float[Array, "... k"], correlation: Float[Array, "... k k"]
             product = product * inside
         return np.mean(product)
 
-    return xp.vectorize(one, signature="(k),(k,k)->()")(upper, correlation)
+    return xp.vectorize(one, signature="(k),(k,k),(k)->()")(upper, correlation, order_by)
 
 
-def _cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Array:
     """NaN where there is none, as in JAX."""
     try:
         return namespace(matrix).linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return np.full(matrix.shape, np.nan)
+
+
+@functools.lru_cache(maxsize=8)
+def normal_points(power: int, dimensions: int) -> Float[Array, "point dimension"]:
+    """`sobol_points`, as independent standard normals."""
+    from scipy.special import ndtri
+
+    return ndtri(sobol_points(power, dimensions))
+
+
+def upper_quantile(tail: Any) -> Array:
+    """The inverse of `normal_tail`."""
+    if is_traced(tail):
+        return -jax.scipy.special.ndtri(tail)
+    from scipy.special import ndtri
+
+    return -ndtri(tail)
+
+
+def correlation_of(covariance: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """A row with no variance, or an undefined one, counts as independent of the rest."""
+    xp = namespace(covariance)
+    variance = xp.diagonal(covariance, axis1=-2, axis2=-1)
+    usable = (variance > 0) & (variance < np.inf)
+    spread, both = xp.sqrt(xp.where(usable, variance, 1.0)), usable[..., None] & usable[..., None, :]
+    correlation = xp.where(both, covariance, 0.0) / (spread[..., None] * spread[..., None, :])
+    return xp.where(np.eye(covariance.shape[-1], dtype=bool), 1.0, correlation)
+
+
+def root_of(covariance: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """A matrix that times its own transpose is the covariance, which may be singular."""
+    xp = namespace(covariance)
+    spread = xp.sqrt(xp.diagonal(covariance, axis1=-2, axis2=-1))
+    return spread[..., None] * cholesky(correlation_of(covariance) + 1e-9 * np.eye(covariance.shape[-1]))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Array, namespace
 from ..base.errors import InputError, one_of
 from ..base.labels import Rows
 
@@ -52,21 +53,23 @@ class Quantity:
 
     def to_scale(self, value: Any, scale: str) -> tuple[Any, Any]:
         """A value on a scale, and the factor by which its standard error is divided there; NaN where it has none."""
-        value = np.asarray(value, float)
+        xp = namespace(value)
+        value = xp.asarray(value, float)
         if scale == "linear":
-            return value, np.ones(value.shape)
+            return value, xp.ones(value.shape)
         if scale == "logit":
-            mapped, unit = np.log(value) - np.log1p(-value), value * (1 - value)
+            mapped, unit = xp.log(value) - xp.log1p(-value), value * (1 - value)
         else:
-            mapped, unit = (-np.log1p(-value), 1 - value) if self.mirrored else (np.log(value), value)
-        return np.where(unit > 0, mapped, np.nan), unit
+            mapped, unit = (-xp.log1p(-value), 1 - value) if self.mirrored else (xp.log(value), value)
+        return xp.where(unit > 0, mapped, xp.nan), unit
 
-    def from_scale(self, value: np.ndarray, scale: str) -> np.ndarray:
+    def from_scale(self, value: Array, scale: str) -> Array:
+        xp = namespace(value)
         if scale == "linear":
             return value
         if scale == "logit":
-            return 1 / (1 + np.exp(-value))
-        return -np.expm1(-value) if self.mirrored else np.exp(value)
+            return 1 / (1 + xp.exp(-value))
+        return -xp.expm1(-value) if self.mirrored else xp.exp(value)
 
     def to_labels(self) -> dict[str, Any]:
         """As a saved study holds it."""

@@ -72,6 +72,13 @@ class Result(Displayed):
     @classmethod
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
         """The inverse of `record`, for arrays with a leading axis of replicates."""
+        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays}
+        fields |= {name: tuple(x) if isinstance(x := labels[name], list) else x for name in cls.stored_labels}
+        return cls(**fields, rows=rows)  # type: ignore[call-arg]
+
+    @property
+    def truth(self) -> Array:
+        """For the result at a design's population, what `summarize` is to be given."""
         raise NotImplementedError
 
     def summarize(self, truth: np.ndarray | None, **options: Any) -> Figures:
@@ -129,4 +136,14 @@ def require_concrete(result: Any, action: str) -> None:
         raise InputError(
             f"{action} needs actual numbers, so it cannot run while an analysis is being traced. Return the "
             f"{type(result).__name__} itself from the function, and call {action} on what comes back."
+        )
+
+
+def require_own_level(result: Any, options: Mapping[str, Any]) -> None:
+    """For a result whose intervals were fixed when it was made. A summary's default level stands for that one."""
+    if options.get("level", 0.95) not in (0.95, result.level) or any(
+        options.get(name) for name in ("scale", "interval")
+    ):
+        raise InputError(
+            f"These intervals were made at the level {result.level:g}. Choose another in the analysis itself."
         )

@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
+
+from ..base import plotting
+from ..base.arrays import Array
+from ..base.labels import Rows
 
 Figures = dict[str, np.ndarray]
 
@@ -32,21 +39,31 @@ def troubles(failed: np.ndarray, flags: np.ndarray | None = None) -> Figures:
     return figures
 
 
+def covers(lower: Array, upper: Array, truth: Array) -> np.ndarray:
+    """A limit at the edge of a contrast's domain can equal the truth, but for the error of quadrature."""
+    return np.asarray((lower <= truth + 1e-11) & (truth - 1e-11 <= upper))
+
+
+def plot_coverage(rows: Rows, summary: pd.DataFrame, level: float, ax: Any) -> Any:
+    frame = rows.to_frame().assign(coverage=summary.coverage, mcse=summary.coverage_mcse)
+    return plotting.draw("rates", frame, "coverage", level, ax)
+
+
 def of_intervals(
     value: np.ndarray, std_error: np.ndarray, limits: tuple[np.ndarray, np.ndarray], truth: np.ndarray, jointly: bool
 ) -> Figures:
     """Over the replicates that have an interval."""
     lower, upper = limits
-    used, covers, known = ~np.isnan(upper - lower), (lower <= truth) & (truth <= upper), np.isfinite(truth)
+    used, covered, known = ~np.isnan(lower) & ~np.isnan(upper), covers(lower, upper, truth), np.isfinite(truth)
     figures = {
         "truth": truth,
-        **mean("bias", value - truth, used),
-        **standard_deviation("empirical_se", value, used),
-        **mean("mean_se", std_error, used),
-        **mean("coverage", covers, used & known),
+        **mean("bias", value - truth, used & ~np.isnan(value)),
+        **standard_deviation("empirical_se", value, used & ~np.isnan(value)),
+        **mean("mean_se", std_error, used & ~np.isnan(std_error)),
+        **mean("coverage", covered, used & known),
     }
     if jointly:
-        all_cover = np.broadcast_to((covers | ~used).all(axis=1, keepdims=True), covers.shape)
+        all_cover = np.broadcast_to((covered | ~used).all(axis=1, keepdims=True), covered.shape)
         figures |= mean("joint_coverage", all_cover, used.any(axis=1, keepdims=True) & known.all())
     return figures | mean("mean_width", upper - lower, used)
 

@@ -11,10 +11,10 @@ from ..base.errors import InputError, between, listing
 from ..base.labels import Rows
 from ..engine.compare import Adjust
 from ..estimands.risks import relative_risk
-from ..estimates.estimate import Estimate
 from ..estimates.flags import Flag, Note, flags_where, inherit, inherit_notes
 from ..estimates.normal import chi_squared_tail
 from ..estimates.result import with_notes
+from ..estimates.scales import on_own_scale
 from ..trials.trial import Trial
 from .hypothesis import HypothesisTest
 
@@ -61,9 +61,9 @@ def constancy_test(
         raise InputError("No arm is open in more than one window, so constancy cannot be tested.")
 
     members = [np.flatnonzero(arm == a) for a in tested] + [np.flatnonzero(np.isin(arm, tested))]
-    log_ratio, covariance, usable = _on_the_log_scale(per_window)
+    log_ratio, covariance, usable, _ = on_own_scale(per_window)
     xp = namespace(log_ratio)
-    parts = [_heterogeneity(log_ratio, covariance, usable, at_time[:, rows], arm[rows]) for rows in members]
+    parts = [heterogeneity(log_ratio, covariance, usable, at_time[:, rows], arm[rows]) for rows in members]
     statistic, freedom = (xp.stack(part, axis=1).ravel() for part in zip(*parts, strict=True))
     statistic = xp.where(freedom > 0, xp.maximum(statistic, 0.0), xp.nan)
     p_value = chi_squared_tail(statistic, xp.maximum(freedom, 1).astype(float))
@@ -93,20 +93,7 @@ def constancy_test(
     return with_notes(test, lambda: inherit_notes(per_window.all_remarks(), depends), left_out)
 
 
-def _on_the_log_scale(per_window: Estimate) -> tuple[Array, Array, Array]:
-    """Half an event is added to each side of a window where the arm has none, so that it still counts."""
-    xp, counts = namespace(per_window), per_window.ratio_counts
-    assert counts is not None
-    events, control_events, factor = counts.events, counts.control_events, counts.factor
-    none = events == 0
-    ratio = xp.where(none, factor * 0.5 / (control_events + 0.5), per_window.value)
-    covariance = per_window.covariance / xp.outer(ratio, ratio) + xp.diag(
-        xp.where(none, 2 + 1 / (control_events + 0.5), 0.0)
-    )
-    return xp.log(ratio), covariance, xp.isfinite(xp.log(ratio)) & (xp.diagonal(covariance) > 0)
-
-
-def _heterogeneity(
+def heterogeneity(
     value: Array, covariance: Array, usable: Array, rows: np.ndarray, arm: np.ndarray
 ) -> tuple[Array, Array]:
     """At each time, the generalized least-squares residual about one mean per arm, and its degrees of freedom."""

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import float64, is_traced, static_numbers
+from ..base.arrays import float64, static_numbers
 from ..base.display import Displayed
 from ..base.errors import InputError
-from ..estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
+from ..estimates.contrasts import Theta, TracedContrast, as_contrast
 
-DEFAULT_GRID = np.union1d(np.geomspace(0.02, 5, 40), [1.0])
 _MOST_POINTS = 1000
 
 
@@ -58,8 +57,8 @@ def check_contrast(theta: Theta, grid: Any = None) -> ContrastCheck:
     """Check a contrast over every pair from a grid of relative risks, by automatic differentiation.
 
     Args:
-        theta: A contrast's name, or a JAX function of two scalars.
-        grid: The relative risks to try; by default 41 from 0.02 to 5.
+        theta: A contrast's name, a `Contrast`, or a JAX function of two scalars.
+        grid: The relative risks to try; by default 41 from 0.02 to 5, or across a `Contrast`'s domain.
 
     Returns:
         A `ContrastCheck`, which says whether the contrast can rank arms and whether sharing controls helps it.
@@ -68,22 +67,15 @@ def check_contrast(theta: Theta, grid: Any = None) -> ContrastCheck:
     >>> check.partial_order, check.c4
     (True, False)
     """
-    points = DEFAULT_GRID if grid is None else np.array(static_numbers("grid", grid))
-    if not 2 <= len(points) <= _MOST_POINTS or points[0] <= 0:
+    points = None if grid is None else np.array(static_numbers("grid", grid))
+    if points is not None and (not 2 <= len(points) <= _MOST_POINTS or points[0] <= 0):
         raise InputError(f"grid must hold 2 to {_MOST_POINTS:,} different, positive relative risks.")
     return checked(as_contrast(theta), points)
 
 
-def checked(contrast: Contrast, points: np.ndarray = DEFAULT_GRID) -> ContrastCheck:
-    r1, r2 = np.meshgrid(points, points, indexing="ij")
-    value, d_r1, d_r2 = on_the_host(contrast, r1, r2)
-    if is_traced(value):
+def checked(contrast: TracedContrast, points: np.ndarray | None = None) -> ContrastCheck:
+    columns = contrast.on_grid(contrast.grid if points is None else points)
+    if columns is None:
         raise InputError("The contrast depends on traced values, so it cannot be checked. Give it plain numbers.")
-    ordered = np.isfinite(value) & (d_r1 >= 0) & (d_r2 <= 0)
-    # Derivatives alone would miss a pole between two points, and would pass a flat stretch.
-    ordered[:-1] &= np.diff(value, axis=0) > 0
-    ordered[:, :-1] &= np.diff(value, axis=1) < 0
-    opposed = np.sign(d_r1) * np.sign(d_r2) < 0
-    columns = {"r1": r1, "r2": r2, "value": value, "d_r1": d_r1, "d_r2": d_r2, "partial_order": ordered, "c4": opposed}
     grid = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
-    return ContrastCheck(bool(ordered.all()), bool(opposed.all()), contrast.neutral, grid)
+    return ContrastCheck(bool(grid.partial_order.all()), bool(grid.c4.all()), contrast.neutral, grid)

@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, pytree
+from ..base.arrays import Array, namespace, pytree
 from ..base.labels import Rows
 from ..estimates import summaries
 from ..estimates.flags import Note
+from ..estimates.normal import correlation_of
 from ..estimates.result import Headline, Result
 from .power import Power
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+
+QUADRATURE_ERROR = 0.005  # in standard errors: a population this near the null hypothesis is in it
 
 
 class Test(Result):
@@ -31,23 +35,40 @@ class Test(Result):
     stored_arrays: ClassVar[tuple[str, ...]] = ("statistic", "p_value", "reject", "flags")
     headline = Headline("power", "rejection_rate", "power_difference", by_ratio=False)
 
-    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
-        """Given that this is the test of a design's population, the power with `scale` times as many participants."""
+    z_covariance: Array | None = None  # of the `normal_statistics` from trial to trial, where a plan has found it
+
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
+        """Given that this is the test of a design's population, the power with `scale` times as many participants.
+
+        Tests that are given the same nearby one as `like` share its quadrature, so that their difference is precise.
+        """
         raise NotImplementedError
 
     @property
-    def in_null(self) -> Bool[Array, " row"]:
-        """For the test of a population, where the null hypothesis is true, up to the error of quadrature."""
-        return self.statistic < 1e-9
+    def truth(self) -> Float[Array, " row"]:
+        """For the test of a population, how many standard errors it is from the null hypothesis."""
+        return self.statistic
 
-    def power_notes(self, power: Array) -> list[Note]:
-        """Where `power_at` is only rough."""
-        return []
+    @property
+    def in_null(self) -> Bool[Array, " row"]:
+        return self.truth < QUADRATURE_ERROR
+
+    @property
+    def normal_statistics(self) -> Array | None:
+        """The z statistics whose joint distribution, along the last axis, gives the power."""
+        return None
+
+    def law(self, fixed: Array) -> tuple[Array, Array]:
+        """Their standard deviations and correlation. `fixed` is the correlation if standard errors do not move."""
+        xp = namespace(fixed, self.z_covariance)
+        if self.z_covariance is None:
+            return xp.ones(fixed.shape[:-1]), fixed
+        variance = xp.diagonal(self.z_covariance, axis1=-2, axis2=-1)
+        return xp.sqrt(xp.where(variance > 0, variance, 1.0)), correlation_of(self.z_covariance)
 
     def planned(self, true: Self, caveats: Iterable[Note]) -> Power:
-        power = self.power_at()
-        remarks = (*(self.remarks or ()), *(Note(note.text) for note in caveats), *self.power_notes(power))
-        return Power(power=power, in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
+        remarks = (*(self.remarks or ()), *(Note(note.text) for note in caveats))
+        return Power(power=self.power_at(), in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
 
     def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
         return self.rates() | summaries.troubles(np.isnan(self.statistic), np.asarray(self.flags))
@@ -91,7 +112,11 @@ class HypothesisTest(Test):
         """One row per test: its labels, `statistic`, `p_value` and `reject`."""
         return self.figures_frame(statistic=self.statistic, p_value=self.p_value, reject=self.reject, **self.extras)
 
-    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+    @property
+    def truth(self) -> Float[Array, " row"]:
+        return self.statistic**0.5 if "df" in self.extras else self.statistic
+
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """For a chi-squared test, whose statistic at the population is its noncentrality."""
         from scipy import stats
 

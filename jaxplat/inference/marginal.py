@@ -9,9 +9,10 @@ import numpy as np
 
 from ..base.arrays import Array, namespace
 from ..base.compilation import compiled_if_traced
-from ..estimates.contrasts import Contrast
+from ..estimates.contrasts import TracedContrast
 from ..estimates.estimate import Estimate
 from ..estimates.few_events import EventCounts
+from ..estimates.profile import Profile
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -54,15 +55,16 @@ def rival_tests(
     estimate: Estimate,
     first: Int[Array, "group rival"],
     second: Int[Array, "group rival"],
-    contrast: Contrast,
-    margins: np.ndarray,
+    contrast: TracedContrast,
+    margins: Array,
     log: bool,
     mover: bool,
     critical: float,
+    profile: Profile | None = None,
 ) -> Marginal:
-    """H0: Theta(first, second) >= margin."""
+    """H0: Theta(first, second) >= margin, by the `profile` of those pairs if there is one."""
     value, slope1, slope2 = contrast.differentiate(estimate.value[first], estimate.value[second])
-    xp = namespace(estimate, value)
+    xp = namespace(estimate, value, margins)
     spread1, spread2 = slope1 * estimate.std_error[first], slope2 * estimate.std_error[second]
     variance = spread1**2 + spread2**2 + 2 * slope1 * slope2 * estimate.covariance[first, second]
     cancelled = variance <= 1e-14 * (spread1**2 + spread2**2)
@@ -73,22 +75,26 @@ def rival_tests(
     slopes = xp.where(is_first, slope1[..., None], xp.where(is_second, slope2[..., None], 0.0))
     value = xp.where(xp.isfinite(value), value, xp.nan)
     test = Marginal(z, value, std_error, limit, collapsed, xp.zeros(first.shape, bool), slopes)
-    theta = contrast.name if contrast.built_in else contrast
-    counts = estimate.ratio_counts and estimate.ratio_counts.paired(first, second, estimate.covariance, theta)
-    test = _with_few_events(
-        test, counts, margins[:, None], critical, sign=1, log=log or theta == "log-ratio", mover=mover
-    )
+    if profile is None:
+        theta = contrast.name if contrast.built_in else contrast
+        counts = estimate.ratio_counts and estimate.ratio_counts.paired(first, second, estimate.covariance, theta)
+        test = _with_few_events(
+            test, counts, margins[:, None], critical, sign=1, log=log or theta == "log-ratio", mover=mover
+        )
+    else:
+        z = profile.take((slice(None), None)).z_against(margins[:, None])
+        test = test._replace(z=z, limit=profile.limit(critical), collapsed=profile.has_collapsed)
     # A contrast is vetted only on a grid of positive values. A ratio of two negative ones ranks them backwards.
     backwards = (slope1 < 0) | (slope2 > 0)
     return test._replace(z=xp.where(backwards[:, None], xp.nan, test.z), limit=xp.where(backwards, xp.nan, test.limit))
 
 
 def _wald(value: Array, std_error: Array, null: Array, sign: int, log: bool, critical: float) -> tuple[Array, Array]:
-    xp = namespace(value, std_error)
+    xp = namespace(value, std_error, null)
     if not log:
         return sign * (null - value[:, None]) / std_error[:, None], value + sign * critical * std_error
     relative = std_error / value
-    z = sign * (np.log(null) - xp.log(value)[:, None]) / relative[:, None]
+    z = sign * (xp.log(null) - xp.log(value)[:, None]) / relative[:, None]
     return z, value * xp.exp(sign * critical * relative)
 
 
@@ -97,7 +103,7 @@ def _with_few_events(
     test: Marginal, counts: EventCounts | None, null: Array, critical: float, *, sign: int, log: bool, mover: bool
 ) -> Marginal:
     """Use MOVER where it is asked for, or where a standard error has collapsed; without counts, give up there."""
-    xp = namespace(test, counts)
+    xp = namespace(test, counts, null)
     if counts is None:
         z = xp.where(test.collapsed[:, None] | ~xp.isfinite(test.z), xp.nan, test.z)
         return test._replace(z=z, limit=xp.where(test.collapsed, xp.nan, test.limit))

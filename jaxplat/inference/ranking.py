@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from ..estimates.estimate import Estimate
 from ..estimates.flags import inherit_notes
 from ..estimates.normal import all_below, normal_quantile, normal_tail
 from ..estimates.result import with_notes
+from ..estimates.scales import arms_by_group, refuse_efficacy
 from .hypothesis import HypothesisTest
 from .marginal import rival_tests
-from .noninferiority.decision import arms_by_group
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -36,14 +36,18 @@ class BestArmTest(HypothesisTest):
     def basis(self) -> Estimate | None:
         return self.tested
 
-    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """The chance that each arm is ruled out."""
-        return np.where(np.isnan(self.statistic), np.nan, self.some_pass(self.critical, self.marginal_z * scale**0.5))
+        base: BestArmTest = self if like is None else like
+        power = self.some_pass(base.critical, self.marginal_z * scale**0.5, -base.marginal_z if like else None)
+        return np.where(np.isnan(self.statistic), np.nan, power)
 
-    def some_pass(self, critical: Float[Array, " row"], means: Array | float) -> Float[Array, " row"]:
+    def some_pass(
+        self, critical: Float[Array, " row"], means: Array | float, order_by: Any = None
+    ) -> Float[Array, " row"]:
         """The chance that some rival's z passes `critical`, which rules the arm out, given the means of those z."""
         limits = np.where(np.isnan(self.marginal_z), np.inf, critical[:, None] - means)
-        return 1 - to_host(all_below(limits, self.marginal_correlation))
+        return 1 - to_host(all_below(limits, self.marginal_correlation, order_by=order_by))
 
     @functools.cached_property
     def critical(self) -> Float[Array, " row"]:
@@ -79,6 +83,7 @@ def best_arms(estimate: Estimate, level: float = 0.95, better: str = "lower") ->
     one_of("choice of better", better, ("lower", "higher"))
     alpha = round(1 - between("level", level, 0.5, 1), 12)
     _, arms, table = arms_by_group(estimate)
+    refuse_efficacy(estimate)
     if len(arms) < 2:
         raise InputError("Choosing the best takes at least two arms.")
     others = np.stack([np.delete(table, a, axis=1) for a in range(len(arms))], axis=1).reshape(table.size, -1)

@@ -10,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import float64
+from ..base.arrays import float64, is_traced
 from ..base.errors import InputError, listing, warn
 from ..base.segments import segment_sum
-from ..design.analysis import Analysis, at_population, chosen_name, require_analysis, times_in
+from ..design.analysis import Analysis, analyzed, at_population, chosen_name, require_analysis, times_in
 from ..design.design import Design, as_scenarios, require_design
-from ..design.population import expected_events, most_atoms
+from ..design.model import Model
+from ..design.population import expected_events, most_atoms, population
 from ..design.scenarios import ByScenario
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Note
 from ..estimates.plain import PlainArray
 from ..trials.trial import Trial
+from .moving import with_moving_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,7 +131,8 @@ def expected(design: Mapping[Any, Design], analysis: Analysis) -> Plans: ...
 def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan | Plans:
     """Run an analysis on the design's population in place of simulated trials.
 
-    Values are the true ones. Standard errors and power allow for dropout and the cut.
+    Values are the true ones. Standard errors and power allow for dropout and the cut. Under `jax.enable_x64()`,
+    `jax.grad` passes through a test's power, to a margin or a contrast's parameter that the analysis closes over.
 
     Args:
         design: The trial to plan: a design, a `design.grid(...)`, or a dict of designs by name.
@@ -158,13 +161,15 @@ def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan 
 
 def _plan(design: Design, analysis: Analysis) -> Plan:
     times, rough, rough_results = first_look(design, analysis)
-    trial, observed = planned_analysis(design, analysis, times, censored=True)
+    trial, observed = planned_tests(design, analysis, times)
     true = planned_analysis(design, analysis, times, censored=False)[1]
     groups, results = _fixed_groups(design, rough), {}
     for name, result in observed.items():
         # A test is as sound as the estimate that it rests on.
         seen, truth, coarse = (x[name].basis for x in (observed, true, rough_results))
-        results[name] = result.planned(true[name], [] if seen is None else _caveats(seen, truth, coarse, rough, groups))
+        results[name] = result.planned(
+            true[name], [] if seen is None or is_traced(seen.value) else _caveats(seen, truth, coarse, rough, groups)
+        )
     texts = [*design.notes, *trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))]
     return Plan(design, results, expected_events(design.model, trial), tuple(dict.fromkeys(texts)))
 
@@ -173,8 +178,24 @@ def planned_analysis(
     design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int = STEPS
 ) -> tuple[Trial, dict[str, Any]]:
     """`at_population`, with room that lets all the populations of a plan share one compilation."""
-    room = 0 if design.event_times else most_atoms(design.model, STEPS, censored=True)
-    return at_population(design, analysis, times, censored=censored, steps=steps, room=room)
+    return at_population(design, analysis, times, censored=censored, steps=steps, room=_room(design))
+
+
+def planned_tests(
+    design: Design, analysis: Analysis, times: tuple[float, ...], model: Model | None = None
+) -> tuple[Trial, dict[str, Any]]:
+    """The censored population and its analysis, whose tests are ready to give their power.
+
+    A `model` with other numbers, such as sizes that are not whole, may stand in for the design's.
+    """
+    trial, rough = (
+        population(model or design.model, design.event_times, times, True, steps) for steps in (STEPS, _ROUGH_STEPS)
+    )
+    return trial, with_moving_errors(analyzed(trial, analysis, _room(design)), rough, analysis, _room(design))
+
+
+def _room(design: Design) -> int:
+    return 0 if design.event_times else most_atoms(design.model, STEPS, censored=True)
 
 
 def first_look(design: Design, analysis: Analysis) -> tuple[tuple[float, ...], Trial, dict[str, Any]]:

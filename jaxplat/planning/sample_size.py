@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import float64
+from ..base.arrays import Array, float64
 from ..base.display import Displayed
 from ..base.errors import InputError, between, listing, muted, warn
 from ..design.analysis import Analysis, chosen_name
 from ..design.design import Design
 from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
-from .expected import Plan, expected, first_look, planned_analysis
+from .expected import Plan, expected, first_look, planned_analysis, planned_tests
 
 _MOST_PARTICIPANTS = 1e9
 _MOST_TRIES = 40
@@ -111,17 +111,21 @@ def sample_size(
     chosen = results[name].rows.find(rows or {})
     labels = results[name].rows.take(chosen)
 
+    spread: list[Array | None] = []
+
     def result_of(design: Design) -> Any:
-        return planned_analysis(design, analysis, times, censored=True)[1][name]
+        if width is not None:
+            return planned_analysis(design, analysis, times, censored=True)[1][name]
+        if not spread:  # The spread of a z does not depend on the size, so it is found only once.
+            spread.append(planned_tests(design, analysis, times)[1][name].z_covariance)
+        test = planned_analysis(design, analysis, times, censored=True)[1][name]
+        return test if spread[0] is None else dataclasses.replace(test, z_covariance=spread[0])
 
     def achieved(x: Any, factor: float = 1.0) -> np.ndarray:
         if width is None:
             return x.power_at(factor)[chosen]
-        larger = dataclasses.replace(
-            x, std_error=x.std_error / factor**0.5, counts=x.counts and x.counts.scaled(factor)
-        )
         with muted():  # The search passes through sizes that are far too small.
-            lower, upper, _ = larger.limits(level, scale)
+            lower, upper, _ = x.scaled(factor).limits(level, scale, p_values=False)
         return (upper - lower)[chosen]
 
     def meets(values: np.ndarray) -> bool:
@@ -151,7 +155,7 @@ def sample_size(
         plan = expected(scaled, analysis)
     for note in plan[name].notes:
         warn(note)
-    frame = labels.to_frame().assign(**{figure: achieved(result_of(scaled))})
+    frame = labels.to_frame().assign(**{figure: achieved(result_of(scaled)) if width else plan[name].power[chosen]})
     return SampleSize(True, factor, scaled, plan, target, frame, plan[name].notes)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.display import printable
+from ..base.labels import Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,6 +96,18 @@ def grouped_rows(groups: Sequence[str], names: Sequence[Any]) -> tuple[list[Any]
         places.append(len(labels))
         labels.append(name)
     return labels, places, headings
+
+
+def labelled_rows(rows: Rows, unlabelled: str) -> tuple[list[Any], list[int], list[int]]:
+    """`grouped_rows` for a result: arms and terms name the rows, and the other labels head their groups."""
+    own = [name for name in ("arm", "versus", "side", "term") if name in rows.names]
+    shared = [name for name in rows.names if name not in own]
+    joint = " vs " if "versus" in own else ", "
+    labels = [dict(zip(rows.names, row, strict=True)) for row in rows.labels]
+    return grouped_rows(
+        [describe(shared, (row[name] for name in shared)) for row in labels],
+        [joint.join(str(row[name]) for name in own) or unlabelled for row in labels],
+    )
 
 
 def embolden(ax: Axes, rows: Iterable[int]) -> None:

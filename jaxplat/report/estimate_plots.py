@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..base import limits
 from ..base.errors import InputError
+from ..base.labels import Rows
 from ..estimates.contrasts import Theta
 from ..estimates.estimate import Estimate
 from . import canvas
@@ -23,21 +24,20 @@ _MOST_IN_MATRIX = 40
 def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
     """Each estimate with its interval. An arrow marks a limit beyond the axis. `options` go to `to_frame`."""
     _require_one(estimate)
-    frame = estimate.to_frame(**options)
-    own = [name for name in ("arm", "versus", "side", "term") if name in estimate.rows.names]
-    shared = [name for name in estimate.rows.names if name not in own]
-    joint = " vs " if "versus" in own else ", "
-    rows = [dict(zip(estimate.rows.names, row, strict=True)) for row in estimate.rows.labels]
-    labels, places, headings = canvas.grouped_rows(
-        [canvas.describe(shared, (row[name] for name in shared)) for row in rows],
-        [joint.join(str(row[name]) for name in own) or estimate.name for row in rows],
-    )
+    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
+    kind = "simultaneous " if options.get("simultaneous") else ""
+    title = f"{estimate.name} ({kind}{100 * options.get('level', 0.95):g}% interval)"
+    return intervals(estimate.rows, estimate.to_frame(**options), title, estimate.null, log, ax)
+
+
+def intervals(rows: Rows, frame: pd.DataFrame, title: str, null: float | None, log: bool, ax: Axes | None) -> Axes:
+    """A forest plot of a frame's `estimate`, `lower` and `upper`. A `naive` estimate is drawn hollow."""
+    labels, places, headings = canvas.labelled_rows(rows, title.partition(" (")[0])
     ax = canvas.row_axes(ax, labels, 6.2)
     canvas.embolden(ax, headings)
 
     figures = frame[["estimate", "lower", "upper"]].to_numpy()
-    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
-    low, high = _extent(np.append(figures, [] if estimate.null is None else estimate.null), log)
+    low, high = _extent(np.append(figures, [] if null is None else null), log)
     if log:
         canvas.log_axis(ax, low, high)
     ax.set_xlim(low, high)
@@ -46,12 +46,14 @@ def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
     ax.plot(np.where(value == figures[:, 0], value, np.nan), y, "s", color=INK, markersize=5)
     for beyond, edge, marker in ((figures[:, 1] < low, low, "<"), (figures[:, 2] > high, high, ">")):
         ax.plot(np.full(beyond.sum(), edge), y[beyond], marker, color=INK, markersize=5, clip_on=False)
-    if estimate.null is not None:
-        ax.axvline(estimate.null, color=MUTED, linewidth=0.8, linestyle="--", zorder=0)
+    if "naive" in frame:
+        (naive,) = ax.plot(np.clip(frame.naive, low, high), y, "o", color=MUTED, markerfacecolor="white", markersize=5)
+        canvas.legend(ax, [(naive, "before correction")], loc="lower left", bbox_to_anchor=(0, 1))
+    if null is not None:
+        ax.axvline(null, color=MUTED, linewidth=0.8, linestyle="--", zorder=0)
     for place, row in zip(places, figures, strict=True):
         ax.text(1.02, place, _in_words(*row), transform=ax.get_yaxis_transform(), va="center", fontsize=8, **AS_TEXT)
-    kind = "simultaneous " if options.get("simultaneous") else ""
-    canvas.label_axes(ax, x=f"{_capital(estimate.name)} ({kind}{100 * options.get('level', 0.95):g}% interval)")
+    canvas.label_axes(ax, x=_capital(title))
     return ax
 
 

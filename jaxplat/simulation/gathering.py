@@ -12,7 +12,7 @@ import numpy as np
 from ..base import limits
 from .checkpoint import Checkpoint
 from .executors import Executor
-from .records import Arrays, same_numbers
+from .records import Arrays, completed, same_numbers
 from .runner import Chunk, Outline, Piece
 
 _MOST_STORED_BYTES = 16 * 2**30
@@ -41,16 +41,16 @@ class Gathering:
         for scenario, (store, outline) in enumerate(zip(stores, self._outlines, strict=False)):
             runs = set()
             for replicates, arrays, digest, run in store.finished():
-                if not set(outline.shapes) <= set(arrays):
+                if not set(outline.shapes) <= set(whole := completed(arrays, outline.shapes)):
                     return store.folder
                 count = _RECHECKED_PER_RUN if run not in runs else 0 if run else _RECHECKED_PER_RANGE
                 count = len(replicates) if outline.digest and digest != outline.digest else count
                 if count:
                     doubted[Piece(scenario, replicates[:count])] = {name: x[:count] for name, x in arrays.items()}
                 runs.add(run)
-                if any(arrays[name].shape[1:] != shape for name, (shape, _) in outline.shapes.items()):
+                if any(whole[name].shape[1:] != shape for name, (shape, _) in outline.shapes.items()):
                     return store.folder
-                self._keep(Piece(scenario, replicates), arrays)
+                self._keep(Piece(scenario, replicates), whole)
         with contextlib.closing(self._executor.run(self._packed(doubted, split=False))) as again:
             differing = (piece for piece, fresh in again if not same_numbers(doubted[piece], fresh))
             return next((stores[piece.scenario].folder for piece in differing), None)

@@ -18,6 +18,8 @@ from ..estimates.result import Result
 Arrays: TypeAlias = dict[str, Any]  # "<result's position>/<field>", and "participants"
 Descriptions: TypeAlias = dict[str, dict[str, Any]]
 
+_ADDED_LATER = ("pairs", "profile")
+
 
 def record(results: Mapping[str, Result], keep_covariance: bool | None) -> tuple[Arrays, Descriptions]:
     arrays: Arrays = {}
@@ -62,6 +64,13 @@ def same_descriptions(stored: Any, fresh: Any) -> bool:
         for old, new in zip(stored.values(), fresh.values(), strict=True)
     ]
     return list(stored.values()) == trimmed
+
+
+def completed(stored: Arrays, shapes: Mapping[str, tuple[tuple[int, ...], Any]]) -> Arrays:
+    """A checkpoint's record, with NaN for the arrays that the release which wrote it did not keep."""
+    count = len(next(iter(stored.values())))
+    added = {name: shape for name, (shape, _) in shapes.items() if name.rpartition("/")[2] in _ADDED_LATER}
+    return {name: np.full((count, *shape), np.nan) for name, shape in added.items()} | stored
 
 
 def same_numbers(stored: Arrays, fresh: Arrays) -> bool:

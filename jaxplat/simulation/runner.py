@@ -113,7 +113,7 @@ class Runner:
             _, results = at_population(
                 design, self.job.analysis, program.times, censored=False, steps=_TRUTH_STEPS, room=room
             )
-        return {name: np.asarray(results[name].value) for name in names}
+        return {name: np.asarray(results[name].truth) for name in names}
 
     def _check_flags(self, scenario: int, replicates: int) -> Arrays:
         job, design = self.job, self.job.designs[scenario]

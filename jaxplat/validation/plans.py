@@ -33,6 +33,12 @@ def planning(replicates: int, seed: int) -> Exhibits:
             functools.partial(_analysis, [4, 8], "A", [1.2, 1.5, 1.8], {"contrast": "ratio"}),
         ),
     }
+    for events in (60, 120, 200):
+        margins = [round(share * (60 / events) ** 0.5, 3) for share in (0.05, 0.1, 0.2, 0.3)]
+        cases[f"three arms, {events} events an arm"] = (
+            _three_arms(events),
+            functools.partial(_analysis, None, "A", margins, {}),
+        )
     rows = []
     for name, (design, analysis) in cases.items():
         plan, study = jp.expected(design, analysis), jp.simulate(design, analysis, replicates, seed)
@@ -76,6 +82,14 @@ def _analysis(
 ) -> dict[str, Any]:
     rr = jp.relative_risk(trial, times)
     return {"rr": rr, "test": jp.noninferiority(rr, candidate, margins, **options)}
+
+
+def _three_arms(events: int) -> jp.Design:
+    """The candidate expects this many events."""
+    windows = [{"per_arm": 25 * events}]
+    return jp.Design(
+        outcome="binary", arms={"A": 0.4, "B": 0.5, "C": 0.6}, strata={"all": {"risk": 0.1}}, windows=windows
+    )
 
 
 def _recovery() -> jp.Design:

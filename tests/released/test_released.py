@@ -40,7 +40,11 @@ def test_every_released_name_takes_its_released_arguments():
         for name in path.split("."):
             found = getattr(found, name) if hasattr(found, name) else found.__dataclass_fields__[name]
         if released is not None:
-            now = parameters(found)
+            required = {name for name, _, default in released if default == repr(inspect.Parameter.empty)}
+            now = [
+                [name, kind, repr(inspect.Parameter.empty) if name in required else x]
+                for name, kind, x in parameters(found)
+            ]
             assert [p for p in now if p in released] == released, path
             assert all(kind != "POSITIONAL_OR_KEYWORD" for *_, kind, _ in (p for p in now if p not in released)), path
 

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 
 from ...base import limits
-from ...base.arrays import Array, float64, namespace, static_numbers
+from ...base.arrays import Array, float64, is_traced, namespace
 from ...base.errors import InputError, between, listing, one_of, shown
 from ...base.labels import Label, Rows, position
-from ...estimates.contrasts import Contrast, Theta, as_contrast, on_the_host
+from ...estimates import checks
+from ...estimates.contrasts import Theta, TracedContrast, as_contrast, require_ranking
 from ...estimates.estimate import Estimate
 from ...estimates.flags import Flag, Note, flags_where, general_notes, inherit, inherit_notes
 from ...estimates.intervals import INTERVALS, NEEDS_COUNTS
-from ...estimates.normal import chi_squared_tail, normal_quantile, normal_tail
+from ...estimates.normal import chi_squared_tail, correlation_of, normal_quantile, normal_tail
+from ...estimates.profile import Profile, far_from_wald_note
 from ...estimates.result import with_notes
-from ..contrast_check import DEFAULT_GRID, checked
+from ...estimates.scales import arms_by_group, refuse_efficacy
 from ..marginal import Marginal, rival_tests, threshold_test
 from .inversion import smallest_margins
 from .likelihood_ratio import Null, likelihood_ratio
+from .margins import checked_margins
 from .result import NoninferiorityTest
 
 METHODS = ("intersection", "likelihood-ratio")
@@ -30,7 +33,7 @@ METHODS = ("intersection", "likelihood-ratio")
 def noninferiority(
     estimate: Estimate,
     candidate: Label,
-    margin: Any,
+    margin: Any = None,
     threshold: float | None = None,
     alpha: float = 0.025,
     method: str = "intersection",
@@ -39,6 +42,8 @@ def noninferiority(
     scale: str | None = None,
     *,
     interval: str | None = None,
+    tolerance: Any = None,
+    superiority: bool = False,
 ) -> NoninferiorityTest:
     """Test that `candidate` is within a margin of every other arm, and beyond a threshold if one is given.
 
@@ -52,11 +57,15 @@ def noninferiority(
         threshold: A relative risk that the candidate must also beat.
         alpha: The one-sided level.
         method: "intersection", or the very conservative "likelihood-ratio".
-        contrast: "difference", "ratio", "log-ratio", or a JAX function that rises in r1 and falls in r2.
+        contrast: "difference", "ratio", "log-ratio", or a `Contrast` or JAX function that rises in r1 and falls in r2.
         better: Which estimates are better: "lower" risks of a bad event, "higher" ones of a good event.
         scale: By default the threshold of a ratio, and the ratio of two arms, are tested on the log scale;
             "linear" is the paper's test. An estimate with linear intervals gets a linear threshold test.
-        interval: "mover" tests with few-event limits. By default only an arm with no events gets them.
+        interval: "mover" tests with few-event limits. By default only an arm with no events gets them. "profile"
+            gives tests that do not depend on how the contrast is written, and is the default for a `Contrast`.
+        tolerance: In place of `margin`, a pair (r1, r2): r1 is as bad as the candidate may be against a rival at r2.
+            The margin is the contrast of the two, so one tolerance means the same for every contrast.
+        superiority: Allow a margin that asks the candidate to be better, such as -0.05 for a difference.
 
     Returns:
         A `NoninferiorityTest`, with a row for each time, level and margin.
@@ -72,7 +81,15 @@ def noninferiority(
     alpha = between("alpha", alpha, 0, 0.5)
     groups, arms, table = arms_by_group(estimate)
     chosen = position("candidate arm", candidate, arms)
-    theta, margins = _ranking_contrast(contrast, margin)
+    refuse_efficacy(estimate)
+    theta = as_contrast(contrast)
+    require_ranking(theta)
+    margins, margin_labels = checked_margins(theta, margin, tolerance, better, superiority)
+    if method == "likelihood-ratio" and is_traced(margins, theta.staged):
+        raise InputError(
+            "The likelihood-ratio test cannot be differentiated in a margin or a contrast. The profile test can."
+        )
+    profiled = interval == "profile" or (interval is None and theta.profiled)
     limits.check(len(groups) * len(margins), limits.ESTIMATES, "tests (times by levels by margins)")
     threshold = _checked_threshold(threshold, estimate, len(arms), method)
     if interval == "mover" and (estimate.ratio_counts is None or method != "intersection"):
@@ -85,10 +102,13 @@ def noninferiority(
         log = threshold_is_on_log_scale(estimate, threshold, scale) and method == "intersection"
         test = threshold_test(estimate, own, threshold, sign, log, mover, critical)
         tests.append(test._replace(z=test.z.repeat(len(margins), axis=1)))
+    of_pairs: Any = np.zeros((len(table), 1), np.int32)
     if others.size:
         first, second = np.broadcast_arrays(own, others)[::sign]
         log = (scale or theta.scale) == "log" and theta.neutral is not None and theta.neutral > 0
-        tests.append(rival_tests(estimate, first, second, theta, margins, log, mover, critical))
+        profile = Profile.of(estimate, first, second, theta, scale) if profiled else None
+        tests.append(rival_tests(estimate, first, second, theta, margins, log, mover, critical, profile))
+        of_pairs = inherit(estimate.pair_flags(theta, first, second), np.ones(first.shape, bool))[:, None]
     xp = namespace(estimate, tests)
     axes = [2] + [1] * (len(Marginal._fields) - 1)
     marginal = Marginal(*(xp.concatenate(parts, axis) for *parts, axis in zip(*tests, axes, strict=True)))
@@ -98,7 +118,7 @@ def noninferiority(
         statistic, binding = marginal.z.min(axis=2), marginal.z.argmin(axis=2)
         p_value, converged = normal_tail(statistic), xp.ones(statistic.shape, bool)
         smallest = marginal.limit[:, threshold is not None :].max(
-            axis=1, initial=-np.inf if others.size else _no_margin(theta, margins)
+            axis=1, initial=-np.inf if others.size else _no_margin(theta, margin_labels)
         )
         if threshold is not None:
             smallest = xp.where(marginal.z[:, 0, 0] <= critical, xp.inf, smallest)
@@ -116,15 +136,16 @@ def noninferiority(
             rivals = tests[-1].estimate, tests[-1].std_error
             smallest = smallest_margins(null, *moments, *rivals, len(margins), alpha)
         else:
-            smallest = xp.where(p_value[:, 0] < alpha, _no_margin(theta, margins), xp.inf)
+            smallest = xp.where(p_value[:, 0] < alpha, _no_margin(theta, margin_labels), xp.inf)
         usable = ~xp.isnan((value + estimate.std_error)[table]).any(axis=1)[:, None]
         conditions[Flag.SINGULAR] = usable & solved.singular
         conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged
 
-    rows = Rows((*groups.names, "margin"), tuple((*group, e) for group in groups.labels for e in margins.tolist()))
+    rows = Rows((*groups.names, "margin"), tuple((*group, e) for group in groups.labels for e in margin_labels))
     depends = np.repeat((table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1), len(margins), axis=0)
-    raised = flags_where({**conditions, Flag.UNDEFINED: xp.isnan(statistic)}).ravel()
-    covariance = marginal.slopes @ xp.nan_to_num(estimate.covariance) @ marginal.slopes.swapaxes(1, 2)
+    raised = (of_pairs | flags_where({**conditions, Flag.UNDEFINED: xp.isnan(statistic)})).ravel()
+    slopes = xp.where(xp.isfinite(marginal.slopes), marginal.slopes, 0.0)
+    covariance = slopes @ xp.nan_to_num(estimate.covariance) @ slopes.swapaxes(1, 2)
     result = NoninferiorityTest(
         statistic=statistic.ravel(),
         p_value=p_value.ravel(),
@@ -137,7 +158,7 @@ def noninferiority(
         marginal_estimate=marginal.estimate,
         marginal_std_error=marginal.std_error,
         marginal_limit=marginal.limit,
-        marginal_correlation=covariance / (marginal.std_error[:, :, None] * marginal.std_error[:, None]),
+        marginal_correlation=correlation_of(covariance),
         rows=rows,
         candidate=arms[chosen],
         rivals=tuple(arm for arm in arms if arm != arms[chosen]),
@@ -147,10 +168,21 @@ def noninferiority(
         contrast=theta.name,
         better=better,
         tested=estimate,
+        interval="profile" if profiled else interval,
+        scale=scale,
     )
 
     def fresh() -> list[Note]:
-        general = general_notes(raised, rows, Flag.FEW_EVENTS | Flag.SINGULAR | Flag.NOT_CONVERGED)
+        general = general_notes(raised, rows, ~(Flag.UNDEFINED | Flag.ZERO_STD_ERROR))
+        if (
+            others.size
+            and theta.is_plain_function
+            and (method, interval) == ("intersection", None)
+            and checks.are_running()
+        ):
+            value, reach = tests[-1].estimate, np.abs(tests[-1].limit - tests[-1].estimate)
+            far = Profile.of(estimate, first, second, theta).far_from_wald(value - reach, value + reach, critical)
+            general += tuple(far_from_wald_note((far & ~tests[-1].collapsed).any(axis=1).repeat(len(margins)), rows))
         return [*_untested_notes(result, estimate, depends, raised), *general]
 
     return with_notes(result, lambda: inherit_notes(estimate.lasting_remarks(), depends), fresh)
@@ -162,40 +194,10 @@ def threshold_is_on_log_scale(estimate: Estimate, threshold: float, scale: str |
     return asked and threshold > 0 and estimate.null != 0
 
 
-def arms_by_group(estimate: Estimate) -> tuple[Rows, list[Label], np.ndarray]:
-    """The times and levels, the arms, and the estimate's row for each of those by each arm."""
-    if not isinstance(estimate, Estimate):
-        raise InputError(f"Expected an Estimate, such as relative_risk returns, not {type(estimate).__name__}.")
-    estimate.require_single()
-    if estimate.quantity.mirrored:
-        raise InputError("Give the relative risks, not their efficacy: margins and thresholds are relative risks.")
-    groups, members = estimate.rows.by_arm()
-    arms = estimate.rows.levels("arm")
-    if any(len(rows) != len(arms) for rows in members):
-        raise InputError("Not every arm has an estimate at every level. Choose one level, or some arms, with .sel().")
-    return groups, arms, np.array([[rows[arm] for arm in arms] for rows in members])
-
-
-def _ranking_contrast(contrast: Theta, margin: Any) -> tuple[Contrast, np.ndarray]:
-    theta, margins = as_contrast(contrast), np.array(static_numbers("margin", margin))
-    tie = theta.neutral
-    if not theta.built_in:
-        check = checked(theta)
-        if not check.partial_order:
-            raise InputError(f"This contrast cannot rank arms. {check.notes[0]} See jp.check_contrast.")
-        if tie is None:
-            tie = float(on_the_host(theta, DEFAULT_GRID, DEFAULT_GRID)[0].min())
-    if tie is not None and margins[0] < tie:
-        raise InputError(
-            f"The margin {margins[0]:g} is below {tie:g}, the value of the {theta.name} for two equal arms. A margin "
-            "is on the contrast's own scale: 0.1 for a difference, 1.2 for a ratio."
-        )
-    return theta, margins
-
-
-def _no_margin(theta: Contrast, margins: np.ndarray) -> float:
+def _no_margin(theta: TracedContrast, margins: list[Any]) -> float:
     """With no rival any margin would do, so the smallest is the least that is allowed."""
-    return float(margins[0]) if theta.neutral is None else theta.neutral
+    least = math.nan if isinstance(margins[0], str) else margins[0]
+    return least if theta.neutral is None else min(theta.neutral, least)
 
 
 def _checked_threshold(threshold: Any, estimate: Estimate, arms: int, method: str) -> float | None:

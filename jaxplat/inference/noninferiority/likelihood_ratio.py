@@ -18,7 +18,7 @@ import numpy as np
 from ...base.arrays import Array, to_host
 from ...base.compilation import compiled
 from ...base.staging import Staged
-from ...estimates.contrasts import Contrast
+from ...estimates.contrasts import TracedContrast
 from .projected_gradient import Piece, inverse_on, minimize
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ _CURVED_STARTS = 3
 
 
 class Null(NamedTuple):
-    contrast: Contrast
+    contrast: TracedContrast
     candidate: int
     threshold: float | None
     better: str
@@ -143,7 +143,8 @@ def _curved_boundary(theta: Callable[[Array, Array], Array], r2: Array, margin: 
     # Two Newton steps from the root polish it, and carry its first and second derivatives in r2.
     for _ in range(2):
         value, slope = jax.jvp(lambda r1: theta(r1, r2), (root,), (jnp.ones_like(root),))
-        root = root - (value - margin) / slope
+        step = (value - margin) / slope
+        root = jnp.where(jnp.abs(step) < 1e-6 * root, root - step, root)  # At the edge of a domain there is no slope.
     return jnp.where(low == smallest, 0.0, jnp.where(high == largest, jnp.inf, root))
 
 

@@ -23,12 +23,19 @@ if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
-_ROUGH_REACH = 0.35  # the critical value times the candidate's relative standard error
 _MARGINAL = ("marginal_z", "marginal_estimate", "marginal_std_error", "marginal_limit")
 
 
 @pytree(
-    "rows", "candidate", "rivals", "threshold", "alpha", "method", "contrast", "better", host_only=("remarks", "tested")
+    "rows",
+    "candidate",
+    "rivals",
+    "threshold",
+    "alpha",
+    "method",
+    "contrast",
+    "better",
+    host_only=("remarks", "tested", "interval", "scale"),
 )
 class NoninferiorityTest(Test):
     """One test per time, `by` level and margin. A `comparison` is the threshold, if any, or a rival arm.
@@ -62,6 +69,9 @@ class NoninferiorityTest(Test):
     better: str
     remarks: tuple[Note, ...] | None = None
     tested: Estimate | None = None
+    interval: str | None = None  # These two are as they were asked for.
+    scale: str | None = None
+    z_covariance: Float[Array, "row comparison comparison"] | None = None
 
     stored_as = "noninferiority"
     stored_arrays = (*Test.stored_arrays, "smallest_margin", "converged", "binding_index")
@@ -172,34 +182,22 @@ class NoninferiorityTest(Test):
         return self.tested
 
     @property
-    def in_null(self) -> Bool[Array, " row"]:
-        return self.marginal_z.min(axis=1) < 1e-6
+    def truth(self) -> Array:
+        return self.marginal_z.min(axis=1)
 
-    def power_at(self, scale: float = 1.0) -> Float[Array, " row"]:
+    @property
+    def normal_statistics(self) -> Array:
+        return self.marginal_z
+
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """At the population each marginal z is the mean of its statistic. All of these must pass the critical value."""
-        xp = namespace(self)
-        excess = self.marginal_z * scale**0.5 - self._critical
-        # A comparison with no variance, such as that of a perfect vaccine, counts as independent of the rest.
-        correlation = xp.where(np.eye(excess.shape[1], dtype=bool), 1.0, xp.nan_to_num(self.marginal_correlation))
-        power = to_host(all_below(excess, correlation.repeat(len(excess) // len(correlation), axis=0)))
+        xp, fixed = namespace(self), self.marginal_correlation
+        assert fixed is not None
+        spread, correlation = self.law(fixed.repeat(len(self.marginal_z) // len(fixed), axis=0))
+        z = xp.clip(self.marginal_z, -1e6, 1e6)  # An infinite one would make NaN of a gradient.
+        excess = (z * scale**0.5 - self._critical) / spread
+        power = to_host(all_below(excess, correlation, order_by=like and like.marginal_z))
         return xp.minimum(power, normal_tail(-excess.min(axis=1)))
-
-    def power_notes(self, power: Array) -> list[Note]:
-        """A relative risk's standard error grows with it, which a linear test feels and the formula omits."""
-        if self.tested is None or self.tested.scale != "log":
-            return []
-        reach = normal_quantile(1 - self.alpha) * self.marginal_std_error
-        linear = np.isclose(np.abs(self.marginal_limit - self.marginal_estimate), reach, 1e-9, 0) & (reach > 0)
-        linear[:, self.threshold is not None :] &= self.contrast != "log-ratio"
-        candidate = self.tested.sel(arm=self.candidate)
-        imprecise = self._critical * candidate.std_error > _ROUGH_REACH * candidate.value
-        margins = len(power) // len(linear)
-        # Only a comparison that could decide the test matters.
-        matters = linear.repeat(margins, axis=0) & (self.marginal_z < self._critical + 3)
-        if not (rows := np.flatnonzero(imprecise.repeat(margins) & matters.any(axis=1) & (power > 0.05)).tolist()):
-            return []
-        text = "The candidate's estimate is imprecise and the test is on the linear scale, so its power can be off by"
-        return [Note(f"{text} 0.05 or more; confirm it with jp.simulate.", frozenset(rows))]
 
     @property
     def _critical(self) -> float:

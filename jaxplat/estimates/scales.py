@@ -1,0 +1,85 @@
+"""An estimate on the scale of its own intervals, where it is closest to normal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array, namespace
+from ..base.errors import InputError, between, one_of
+from ..base.labels import Label, Rows
+from .few_events import RatioCounts
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float
+
+    from .estimate import Estimate
+
+
+class Scaled(NamedTuple):
+    value: Float[Array, " row"]
+    covariance: Float[Array, "row row"]
+    usable: Bool[Array, " row"]
+    back: Callable[[Array], Array]  # to the estimate's own values
+
+    def tidied(self) -> Scaled:
+        """With the rows that are not usable as independent standard normals, which keeps their NaN from the rest."""
+        xp, usable = namespace(self.value, self.covariance), self.usable
+        covariance = xp.where(usable[:, None] & usable, self.covariance, np.eye(len(usable)))
+        return self._replace(value=xp.where(usable, self.value, 0.0), covariance=covariance)
+
+
+def on_own_scale(estimate: Estimate) -> Scaled:
+    """A relative risk with no events gets half an event on each side, so that it still counts."""
+    xp, quantity, value = namespace(estimate.value, estimate.covariance), estimate.quantity, estimate.value
+    added: Any = xp.zeros(value.shape)
+    if isinstance(counts := estimate.counts, RatioCounts):
+        none, ratio = counts.events == 0, counts.factor * 0.5 / (counts.control_events + 0.5)
+        value = xp.where(none, 1 - ratio if quantity.mirrored else ratio, value)
+        added = xp.where(none, 2 + 1 / (counts.control_events + 0.5), 0.0)
+    scaled, unit = quantity.to_scale(value, quantity.scale)
+    # Positive values that came with no scale count as relative risks.
+    presumed = quantity.is_ratio and quantity.scale == "linear" and ~(value <= 0).any()
+    if presumed is not False:
+        scaled, unit = xp.where(presumed, xp.log(value), scaled), xp.where(presumed, value, unit)
+    covariance = estimate.covariance / xp.outer(unit, unit) + xp.diag(added)
+
+    def back(x: Array) -> Array:
+        return namespace(x, presumed).where(presumed, namespace(x).exp(x), quantity.from_scale(x, quantity.scale))
+
+    return Scaled(scaled, covariance, xp.isfinite(scaled) & (xp.diagonal(covariance) > 0), back)
+
+
+def arms_by_group(estimate: Any) -> tuple[Rows, list[Label], np.ndarray]:
+    """The times and levels, the arms, and the estimate's row for each of those by each arm."""
+    require_estimate(estimate)
+    groups, members = estimate.rows.by_arm()
+    arms = estimate.rows.levels("arm")
+    if any(len(rows) != len(arms) for rows in members):
+        raise InputError("Not every arm has an estimate at every level. Choose one level, or some arms, with .sel().")
+    return groups, arms, np.array([[rows[arm] for arm in arms] for rows in members])
+
+
+def rivalry(estimate: Any, level: float, better: str) -> tuple[Rows, list[Label], np.ndarray]:
+    """`arms_by_group`, with the checks that every way of ordering arms shares."""
+    one_of("choice of better", better, ("lower", "higher"))
+    between("level", level, 0.5, 1)
+    groups, arms, table = arms_by_group(estimate)
+    if len(arms) < 2:
+        raise InputError("Choosing the best takes at least two arms.")
+    limits.check(len(arms), limits.RANKED_ARMS, "arms to rank", "Choose some with .sel().")
+    return groups, arms, table
+
+
+def require_estimate(estimate: Any) -> None:
+    if getattr(estimate, "stored_as", None) != "estimate":
+        raise InputError(f"Expected an Estimate, such as relative_risk returns, not {type(estimate).__name__}.")
+    estimate.require_single()
+
+
+def refuse_efficacy(estimate: Estimate) -> None:
+    if estimate.quantity.mirrored:
+        raise InputError("Give the relative risks, not their efficacy: margins and thresholds are relative risks.")

@@ -1,0 +1,195 @@
+"""`winner`: the leading arm, corrected for having been chosen (Andrews, Kitagawa and McCloskey 2024, hybrid)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..base import plotting
+from ..base.arrays import Array, each, float64, namespace, pytree
+from ..base.compilation import compiled_if_traced
+from ..base.errors import InputError
+from ..base.labels import Label, Rows
+from ..estimates import summaries
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Note, inherit, inherit_notes
+from ..estimates.maximum import critical_value
+from ..estimates.normal import normal_tail, root_of
+from ..estimates.result import Headline, Result, require_concrete, require_own_level, with_notes
+from ..estimates.scales import arms_by_group, on_own_scale, rivalry
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+    from matplotlib.axes import Axes
+
+
+_HALVINGS = 40
+
+
+@pytree("rows", "arms", "name", "null", "scale", "level", "better", host_only=("remarks", "tested"))
+class Winner(Result):
+    """What `winner` gives, with a row for each time and `by` level.
+
+    Attributes:
+        naive: The winner's usual estimate.
+        value: Its estimate given that it won, which is as often too high as too low.
+        lower, upper: Limits for the winner's true value.
+    """
+
+    index: Int[Array, " row"]
+    naive: Float[Array, " row"]
+    value: Float[Array, " row"]
+    lower: Float[Array, " row"]
+    upper: Float[Array, " row"]
+    flags: Int[Array, " row"]
+    rows: Rows
+    arms: tuple[Label, ...]
+    name: str
+    null: float | None
+    scale: str
+    level: float
+    better: str
+    remarks: tuple[Note, ...] | None = None
+    tested: Estimate | None = None
+
+    stored_as = "winner"
+    stored_arrays = ("index", "naive", "value", "lower", "upper", "flags")
+    stored_labels = ("arms", "name", "null", "scale", "level", "better")
+    headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
+    has_truth = True
+
+    @property
+    def arm(self) -> np.ndarray:
+        """Each row's winner; None where no arm has an estimate."""
+        require_concrete(self, "arm")
+        return np.array([*self.arms, None], object)[np.where(np.isnan(self.naive), -1, self.index)]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per time and level: `arm`, `naive`, `estimate`, `lower` and `upper`."""
+        arm = self.arm
+        frame = self.figures_frame(naive=self.naive, estimate=self.value, lower=self.lower, upper=self.upper)
+        frame.insert(int("replicate" in frame), "arm", arm.ravel())
+        return frame
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The corrected estimate and its interval, beside the naive estimate, on `ax` or a new figure."""
+        return plotting.draw("winner_plot", self, ax)
+
+    @property
+    def truth(self) -> Float[Array, "row arm"]:
+        assert self.tested is not None
+        return self.tested.value[arms_by_group(self.tested)[2]]
+
+    @property
+    def basis(self) -> Estimate | None:
+        return self.tested
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        """Each figure concerns the true value of whichever arm won."""
+        require_own_level(self, options)
+        true = truth[np.arange(len(truth)), self.index]
+        used = np.isfinite(self.value - true)
+        return {
+            **summaries.mean("naive_bias", self.naive - true, used),
+            **summaries.mean("bias", self.value - true, used),
+            **summaries.mean("above_truth", np.asarray(self.value > true), used),
+            **summaries.mean("coverage", summaries.covers(self.lower, self.upper, true), used),
+            **summaries.mean("mean_width", self.per_replicate(), used),
+            **summaries.troubles(np.isnan(self.value), np.asarray(self.flags)),
+        }
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        return np.asarray(self.upper - self.lower)
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        return summaries.plot_coverage(self.rows, summary, self.level, ax)
+
+    def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
+        raise InputError("The winner is whichever arm happens to lead, so expected cannot plan it. Use jp.simulate.")
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        heading = f"The winner's {self.name} ({self.better} is better), corrected for its having won"
+        return f"{heading}, with a {100 * self.level:g}% confidence interval", self.to_frame()
+
+
+@float64
+def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Winner:
+    """The arm with the best estimate, and an estimate and interval that allow for its having been picked for that.
+
+    Winning truncates the normal distribution of the winner's estimate. That distribution, kept also within a wide
+    simultaneous interval, is inverted on the scale of the estimate's own intervals.
+
+    Args:
+        estimate: Relative risks, or any estimate with one row per arm.
+        level: The confidence level.
+        better: "lower" or "higher".
+
+    Returns:
+        A result whose frame has `arm`, `naive`, `estimate`, `lower` and `upper`, and which has `.plot()`.
+
+    >>> rr = Estimate.from_moments([0.3, 0.32, 0.9], np.eye(3) * 0.002, arms=["A", "B", "C"])
+    >>> best = winner(rr)
+    >>> best.arm.tolist(), bool(best.value[0] > best.naive[0])
+    (['A'], True)
+    """
+    groups, arms, table = rivalry(estimate, level, better)
+    scaled, sign = on_own_scale(estimate).tidied(), -1 if better == "lower" else 1
+    moments = sign * scaled.value[table], scaled.covariance[table[:, :, None], table[:, None]], scaled.usable[table]
+    index, found = each(functools.partial(_in_one_group, alpha=1 - level), *moments)
+    xp = namespace(found)
+    lower, middle, upper = scaled.back(sign * found).T[::sign]
+    depends = (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1)
+    naive = xp.take_along_axis(estimate.value[table], index[:, None], axis=1)[:, 0]
+    result = Winner(
+        index=index.astype(np.int32),
+        naive=xp.where(xp.isnan(middle), xp.nan, naive),
+        value=middle,
+        lower=lower,
+        upper=upper,
+        flags=inherit(estimate.flags, depends) | estimate.group_flags(table),
+        rows=groups,
+        arms=tuple(arms),
+        name=estimate.name,
+        null=estimate.null,
+        scale="linear" if estimate.quantity.mirrored else estimate.scale,
+        level=level,
+        better=better,
+        tested=estimate,
+    )
+    return with_notes(
+        result, lambda: inherit_notes(estimate.lasting_remarks(), depends), lambda: estimate.group_notes(table)
+    )
+
+
+@compiled_if_traced
+def _in_one_group(value: Array, covariance: Array, usable: Array, *, alpha: float) -> tuple[Array, Array]:
+    """Higher is better. The winner, and its lower limit, estimate and upper limit."""
+    xp, beta = namespace(value, covariance), alpha / 10
+    index = xp.where(usable, value, -xp.inf).argmax()
+    std_error = xp.sqrt(covariance[index, index])
+    # How far the winner's estimate could fall, or rise, with the independent part of the others held, and still win.
+    closing = 1 - covariance[index] / covariance[index, index]
+    room = (value - value[index]) / (xp.where(closing == 0, 1.0, closing) * std_error)
+    least = xp.minimum(xp.where(usable & (closing > 1e-9), room, -xp.inf).max(), -1e-7)
+    most = xp.where(usable & (closing < -1e-9), room, xp.inf).min()
+    reach = critical_value(root_of(covariance), alpha=beta, two_sided=True)
+    tail = (alpha - beta) / (2 * (1 - beta))
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        mean, step = state  # in standard errors from the estimate
+        low, high = normal_tail(xp.maximum(least - mean, -reach)), normal_tail(xp.minimum(most - mean, reach))
+        below = (low - normal_tail(-mean)) / (low - high)
+        return xp.where(below > np.array([1 - tail, 0.5, tail]), mean + step, mean - step), step / 2
+
+    state = (xp.zeros(3), reach / 2)
+    if xp is np:
+        for count in range(_HALVINGS):
+            state = halve(count, state)
+    else:
+        state = jax.lax.fori_loop(0, _HALVINGS, halve, state)
+    return index, xp.where(usable.any(), value[index] + state[0] * std_error, xp.nan)
