@@ -2,7 +2,9 @@
 
 from . import contrasts as contrasts
 from . import designs as designs
+from . import models as models
 from . import plots as plots
+from . import spending as spending
 from .base.cache import enable_cache as enable_cache
 from .base.errors import AnalysisWarning as AnalysisWarning
 from .base.errors import InputError as InputError
@@ -10,6 +12,11 @@ from .base.version import __version__ as __version__
 from .design.design import Design as Design
 from .engine.compare import compare as compare
 from .engine.comparison import Comparison as Comparison
+from .estimands.hazards import hazard_ratio as hazard_ratio
+from .estimands.outcomes import mean_difference as mean_difference
+from .estimands.outcomes import odds_ratio as odds_ratio
+from .estimands.outcomes import quantile_difference as quantile_difference
+from .estimands.outcomes import win_probability as win_probability
 from .estimands.risks import adjusted_risk as adjusted_risk
 from .estimands.risks import cumulative_hazard_ratio as cumulative_hazard_ratio
 from .estimands.risks import event_counts as event_counts
@@ -24,12 +31,17 @@ from .inference.bootstrap import bootstrap as bootstrap
 from .inference.constancy import constancy_test as constancy_test
 from .inference.contrast_check import ContrastCheck as ContrastCheck
 from .inference.contrast_check import check_contrast as check_contrast
+from .inference.estimand_check import check_estimand as check_estimand
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.noninferiority.decision import noninferiority as noninferiority
 from .inference.noninferiority.result import NoninferiorityTest as NoninferiorityTest
 from .inference.power import Power as Power
 from .inference.ranking import best_arms as best_arms
 from .inference.ranks import ranks as ranks
+from .inference.subgroups import subgroups as subgroups
+from .inference.superiority import log_rank as log_rank
+from .inference.superiority import superiority as superiority
+from .inference.wald import wald_test as wald_test
 from .inference.winner import winner as winner
 from .io.trial_file import read_trial as read_trial
 from .laboratory.contrasts import compare_contrasts as compare_contrasts
@@ -38,9 +50,17 @@ from .measures.curves import cumulative_incidence as cumulative_incidence
 from .measures.curves import restricted_mean as restricted_mean
 from .measures.curves import risk as risk
 from .measures.curves import survival as survival
+from .measures.curves import survival_at_atoms as survival_at_atoms
 from .measures.measure import Measure as Measure
 from .measures.ordering import at_risk as at_risk
+from .measures.ordering import cumulative as cumulative
+from .measures.quantiles import quantile as quantile
+from .measures.quantiles import survival_quantile as survival_quantile
 from .measures.roots import solve as solve
+from .monitoring.boundaries import boundaries as boundaries
+from .monitoring.look import Look as Look
+from .monitoring.monitor import monitor as monitor
+from .monitoring.rule import Monitoring as Monitoring
 from .planning.allocation import optimize_allocation as optimize_allocation
 from .planning.efficiency import Efficiency as Efficiency
 from .planning.efficiency import efficiency as efficiency
@@ -49,6 +69,8 @@ from .planning.expected import expected as expected
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import sample_size as sample_size
 from .planning.sensitivity import sensitivity as sensitivity
+from .report.write import write_report as write_report
+from .simulation.calibration import calibrate as calibrate
 from .simulation.carving import Carved as Carved
 from .simulation.carving import carve as carve
 from .simulation.simulate import simulate as simulate

@@ -115,6 +115,15 @@ def each(function: Callable[..., Any], *arrays: Array) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, *arrays))
 
 
+def repeated(step: Callable[[int, _T], _T], state: _T, count: int, *, traced: bool) -> _T:
+    """`fori_loop`, or for NumPy arrays a plain loop."""
+    return (
+        jax.lax.fori_loop(0, count, step, state)
+        if traced
+        else functools.reduce(lambda x, i: step(i, x), range(count), state)
+    )
+
+
 def tally(codes: np.ndarray, size: int) -> np.ndarray:
     """`np.bincount`, a run at a time: NumPy first widens all the codes, which for millions costs more than counting."""
     runs = (np.bincount(codes[first : first + _RUN], minlength=size) for first in range(0, len(codes), _RUN))

@@ -9,7 +9,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -59,6 +59,12 @@ def listing(values: Iterable[Any], most: int = 8, *, quote: bool = True) -> str:
     items = values if isinstance(values, Collection) else list(values)
     text = ", ".join(shown(v) if quote else str(v) for v in itertools.islice(items, most))
     return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def joined(items: Sequence[Any]) -> str:
+    """Such as "3, 6 and 9"."""
+    words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def unknown(what: str, value: Any, choices: Iterable[Any]) -> InputError:

@@ -105,6 +105,27 @@ class Staged:
                 dependent.update(equation.outvars)
         return False
 
+    def hoisted(self) -> Staged:
+        """The same function, with all that does not depend on its arguments worked out now. A loop then skips that."""
+        jaxpr, dependent = self.code.jaxpr, set(self.code.arguments)
+        fixed, rest = [], []
+        for equation in jaxpr.eqns:
+            if dependent.intersection(_variables(equation)):
+                dependent.update(equation.outvars)
+                rest.append(equation)
+            else:
+                fixed.append(equation)
+        read = [*(x for equation in rest for x in equation.invars), *jaxpr.outvars]
+        needed = list(dict.fromkeys(x for x in read if not isinstance(x, core.Literal) and x not in dependent))
+        unnamed = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+        before = jaxpr.replace(
+            invars=jaxpr.invars[: len(self.constants)], eqns=fixed, outvars=needed, debug_info=unnamed
+        )
+        after = jaxpr.replace(invars=[*needed, *self.code.arguments], eqns=rest, debug_info=unnamed)
+        return Staged(
+            jax.core.eval_jaxpr(before, [], *self.constants), Code(after, self.code.inputs, self.code.outputs)
+        )
+
     def readers(self) -> set[str]:
         """The names of the operations that read any input, with "output" for an input that is returned."""
         jaxpr = self.code.jaxpr

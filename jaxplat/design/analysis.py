@@ -10,9 +10,12 @@ import jax
 import numpy as np
 
 from ..base.arrays import own_settings
-from ..base.errors import InputError, muted, unknown
+from ..base.errors import InputError, muted, shown, unknown
 from ..estimates.plain import PlainArray
 from ..estimates.result import Result
+from ..monitoring.look import tested
+from ..monitoring.record import MONITORING
+from ..monitoring.rule import Monitoring
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 from .design import Design
@@ -40,6 +43,24 @@ def named_results(output: Any) -> dict[str, Result]:
                 "An analysis returns an Estimate, a test or an array, or a dict of those with text keys. "
                 f"Here {name!r} is a {type(result).__name__}."
             )
+    return results
+
+
+def with_rule(analysis: Analysis | None, rule: Monitoring | None) -> Analysis:
+    """The analysis, with the rule's test of the whole trial as one more result."""
+    if rule is None:
+        require_analysis(analysis)
+        return analysis  # type: ignore[return-value]
+    return lambda trial: own_results(analysis, trial) | {MONITORING: tested(rule, trial)[1]}
+
+
+def own_results(analysis: Analysis | None, trial: Trial) -> dict[str, Result]:
+    """For a monitored trial, which needs no analysis."""
+    if analysis is None:
+        return {}
+    require_analysis(analysis)
+    if MONITORING in (results := named_results(analysis(trial))):
+        raise InputError(f"The name {shown(MONITORING)} is kept for the rule's own results; give yours another.")
     return results
 
 
@@ -73,7 +94,7 @@ def at_population(
 
     Populations that are given the same `room`, in atoms for each arm and cell, share compiled code.
     """
-    trial = population(design.model, design.event_times, times, censored, steps)
+    trial = population(design.model, design.sampler, times, censored, steps)
     return trial, analyzed(trial, analysis, room)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import json
 import math
-import tomllib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,20 +16,22 @@ from ..base import plotting
 from ..base.arrays import Array, static_numbers
 from ..base.display import Displayed
 from ..base.errors import InputError, between, warn, whole
-from ..base.files import PathLike, read_bytes, write_text
-from ..base.text import decoded
+from ..base.files import PathLike, write_text
+from ..base.labels import Label
+from ..base.toml import from_toml
+from ..monitoring.rule import Monitoring, require_rule
 from ..trials.trial import Trial, enrollment_table
+from .adaptive import sample_adaptive
+from .generated import Generated, Sampler
 from .model import Model
 from .population import expected_cut, population, unreachable_target
-from .sampling import EventTimes, sample
+from .sampling import sample
 from .scenarios import Scenarios, grid_of
-from .spec import Spec
+from .spec import EFFECTS, Spec
 from .streams import LARGEST_SEED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_LARGEST_FILE = 10_000_000
 
 
 def _field(name: str) -> Any:
@@ -48,6 +49,8 @@ class Design(Displayed):
         windows: The enrollment windows, such as `[{"end": 2, "per_arm": 500, "arms": ["A"]}]`.
         event_times: A JAX function `(key, arm, window, stratum, entry)` of one array each, in place of
             hazards. Codes count from 0 in the design's order, and arm 0 is the control.
+        generate: A function of the same arguments for any data at all. It returns a dict with "time" (and perhaps
+            "dropout") or with "outcome". Any other key is a kept column, or a baseline one if `baseline` names it.
         fields: `strata`, `cut`, `control`, `clock`, `dropout` and the other fields of the file format.
 
     >>> design = Design(arms={"A": 0.5}, strata={"all": {"rate": 0.1}}, windows=[{"end": 1, "per_arm": 50}], cut=6)
@@ -56,7 +59,9 @@ class Design(Displayed):
     """
 
     spec: Spec
-    event_times: EventTimes | None
+    event_times: Sampler | None
+    generate: Sampler | None
+    _generated: Generated | None
 
     format: int = _field("format")
     name: str = _field("name")
@@ -68,6 +73,9 @@ class Design(Displayed):
     target_events: int | None = _field("target_events")
     clock: str = _field("clock")
     dropout: dict[str, float] | None = _field("dropout")
+    delay: float | None = _field("delay")
+    levels: list[Label] | None = _field("levels")
+    baseline: list[str] | None = _field("baseline")
     arms: dict[str, dict[str, Any]] = _field("arms")
     strata: dict[str, dict[str, Any]] = _field("strata")
     windows: list[dict[str, Any]] = _field("windows")
@@ -77,13 +85,23 @@ class Design(Displayed):
         *,
         arms: Mapping[str, Any] | None = None,
         windows: Sequence[Mapping[str, Any]] | None = None,
-        event_times: EventTimes | None = None,
+        event_times: Sampler | None = None,
+        generate: Sampler | None = None,
         **fields: Any,
     ) -> None:
-        if event_times is not None and not callable(event_times):
-            raise InputError("event_times must be a Python function; a design file cannot hold one.")
-        spec = Spec.checked({"arms": arms, "windows": windows, **fields}, has_sampler=event_times is not None)
-        vars(self).update(spec=spec, event_times=event_times)
+        for name, function in (("event_times", event_times), ("generate", generate)):
+            if function is not None and not callable(function):
+                raise InputError(f"{name} must be a Python function; a design file cannot hold one.")
+        if event_times is not None and generate is not None:
+            raise InputError('Give event_times or generate, not both. generate returns the times as "time".')
+        generated = None if generate is None else Generated.by(generate)
+        if generated is not None and fields.get("outcome") is None:
+            fields["outcome"] = generated.outcome.name
+        sampler = "generate" if generate is not None else "event_times" * (event_times is not None)
+        spec = Spec.checked({"arms": arms, "windows": windows, **fields}, sampler=sampler)
+        if generated is not None:
+            generated.columns(spec)
+        vars(self).update(spec=spec, event_times=event_times, generate=generate, _generated=generated)
 
     @classmethod
     def from_toml(cls, path: PathLike) -> Design:
@@ -95,17 +113,10 @@ class Design(Displayed):
         Returns:
             The design.
         """
-        try:
-            text = decoded(read_bytes(path, _LARGEST_FILE)).text
-            fields = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "))
-            return cls(**{key: value for key, value in fields.items() if key != "self"})
-        except tomllib.TOMLDecodeError as error:
-            curly = " It has curly quotes; TOML needs straight ones." if {"\u201c", "\u201d"} & set(text) else ""
-            raise InputError(f"{path} is not valid TOML: {error}.{curly}") from None
-        except RecursionError:
-            raise InputError(f"{path} is nested too deeply to be a design.") from None
-        except InputError as error:
-            raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        # A rule for monitoring may share the file.
+        return from_toml(
+            path, lambda fields: cls(**{key: x for key, x in fields.items() if key not in ("self", "monitoring")})
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, with defaults filled in."""
@@ -122,8 +133,8 @@ class Design(Displayed):
         """
         import tomli_w
 
-        if self.event_times is not None:
-            raise InputError("A design with its own event_times function cannot be written as TOML.")
+        if self.sampler is not None:
+            raise InputError("A design with its own event_times or generate function cannot be written as TOML.")
         text = tomli_w.dumps(self.to_dict())
         if path is not None:
             write_text(path, text)
@@ -138,7 +149,7 @@ class Design(Displayed):
         Returns:
             A new design.
         """
-        return Design(**{**self.to_dict(), "event_times": self.event_times, **changes})
+        return Design(**{**self.to_dict(), "event_times": self.event_times, "generate": self.generate, **changes})
 
     def resized(self, sizes: Any) -> Design:
         """The same design with other sizes.
@@ -175,10 +186,11 @@ class Design(Displayed):
         return untargeted.replace(target_events=math.ceil(self.target_events * factor * (1 - 1e-12)))
 
     def with_shifted_effect(self, arm: str, shift: float) -> Design:
-        """The same design, with the logarithm of one arm's ratio to control moved by `shift`."""
-        arms = self.arms
-        for key in arms[arm].keys() & {"hazard_ratio", "relative_risk", "by_window"}:
-            arms[arm][key] = (np.array(arms[arm][key]) * math.exp(shift)).tolist()
+        """The same design, with one arm's log ratio to control, or its difference in standard deviations, moved."""
+        arms, spread = self.arms, self.model.numbers.spread.mean()
+        for key in arms[arm].keys() & {*EFFECTS.values(), "by_window"}:
+            effect = np.array(arms[arm][key])
+            arms[arm][key] = (effect + shift * spread if spread else effect * math.exp(shift)).tolist()
         return self.replace(arms=arms)
 
     def grid(self, values: Mapping[str, Any]) -> Scenarios:
@@ -221,7 +233,7 @@ class Design(Displayed):
         for arm in fields["arms"].values():
             if "by_window" in arm:
                 arm["by_window"] = [arm["by_window"][w] for w in original]
-        sampler = self.event_times
+        sampler = self.sampler
 
         def in_original_windows(key: Array, arm: Array, window: Array, stratum: Array, entry: Array) -> Array:
             return sampler(key, arm, jnp.asarray(original)[window], stratum, entry)  # type: ignore[misc]
@@ -231,7 +243,7 @@ class Design(Displayed):
             "name": name,
             "arms": fields["arms"],
             "windows": windows,
-            "event_times": sampler and in_original_windows,
+            "event_times" if self.generate is None else "generate": sampler and in_original_windows,
         }
         separate = self.replace(**changes)
         if self.target_events is None:
@@ -242,12 +254,13 @@ class Design(Displayed):
         dates = [(np.asarray(trial.entry) + trial.time).max() for trial in (self.sample(0, i) for i in range(101))]
         return separate.replace(target_events=None, cut=float(np.median(dates)))
 
-    def sample(self, seed: int = 0, replicate: int = 0) -> Trial:
+    def sample(self, seed: int = 0, replicate: int = 0, *, monitoring: Monitoring | None = None) -> Trial:
         """One simulated trial: the same that `simulate` draws as this replicate of this seed.
 
         Args:
             seed: As for `simulate`.
             replicate: The trial's number in that study, from 0.
+            monitoring: A rule. The trial is then as it stood at the last decision, with a new window from each change.
 
         Returns:
             The trial, without anyone who was not enrolled by the cut.
@@ -255,7 +268,9 @@ class Design(Displayed):
         seed, replicate = whole("seed", seed, 0, LARGEST_SEED), whole("replicate", replicate, 0, 2**32 - 1)
         for note in self.notes:
             warn(note)
-        return sample(self.model, self.event_times, seed, np.array([replicate]), censored=True)
+        if monitoring is not None:
+            return sample_adaptive(self.with_dates().model, self.sampler, require_rule(monitoring), seed, replicate)
+        return sample(self.model, self.sampler, seed, np.array([replicate]), censored=True)
 
     def population(self, times: Any = None, *, censored: bool = False) -> Trial:
         """The design's population as a trial with expected counts. An analysis of it gives true values.
@@ -268,7 +283,7 @@ class Design(Displayed):
             A trial whose rows are points of a quadrature.
         """
         exact = () if times is None else static_numbers("times", times)
-        trial = population(self.model, self.event_times, tuple(t for t in exact if t > 0), censored, 1000)
+        trial = population(self.model, self.sampler, tuple(t for t in exact if t > 0), censored, 1000)
         for note in trial.notes:
             warn(note)
         return trial
@@ -295,9 +310,17 @@ class Design(Displayed):
         """The planned number of participants."""
         return int(self.model.sizes.sum())
 
+    @property
+    def sampler(self) -> Sampler | None:
+        return self.generate or self.event_times
+
+    def with_dates(self) -> Design:
+        """The same trials, with the dates of enrollment that looks need."""
+        return self if self.model.structure.dated else self.replace(delay=0)
+
     @functools.cached_property
     def model(self) -> Model:
-        return Model.of(self.spec)
+        return Model.of(self.spec, self.sampler, self._generated)
 
     @functools.cached_property
     def _text(self) -> str:
@@ -307,7 +330,7 @@ class Design(Displayed):
     @property
     def notes(self) -> tuple[str, ...]:
         """Warnings about the design itself."""
-        most = unreachable_target(self.model, self.event_times)
+        most = unreachable_target(self.model, self.sampler)
         if most is None:
             return ()
         return (
@@ -320,7 +343,7 @@ class Design(Displayed):
         raise AttributeError(f"A Design never changes; use design.replace({name}=...).")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and (self._text, self.event_times) == (other._text, other.event_times)
+        return isinstance(other, Design) and (self._text, self.sampler) == (other._text, other.sampler)
 
     def __hash__(self) -> int:
         return hash(self._text)

@@ -6,7 +6,9 @@ Designs of one structure share a program. A structure can also cover a simpler o
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,15 +16,18 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array
 from ..measures.measure import Schema
+from ..trials.assignment import unlike_arms
 from ..trials.cells import Cells
-from ..trials.outcomes import OUTCOMES
+from ..trials.measurements import values_of, with_outcome
+from ..trials.outcomes import CONTINUOUS, ORDINAL, OUTCOMES
 from ..trials.protocol import Protocol
+from .generated import Generated, Sampler
 from .spec import Spec
 from .steps import Steps
 from .streams import OWN_STREAM, Purpose
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Bool, Float, Int
 
 
 class Extent(NamedTuple):
@@ -44,11 +49,16 @@ class Structure:
     event_driven: bool
     stream: str
     extent: Extent
+    dated: bool  # whether places have dates of enrollment
+    columns: tuple[tuple[str, str], ...] | None  # the further ones of `generate`, with their types
+    reassigns: bool  # whether a place may not get the arm that was planned for it
+    levels_are_coded: bool  # whether an ordinal outcome is drawn as its level's place, from 0
 
     @property
     def kind(self) -> tuple[Any, ...]:
         """Structures of one kind can be joined. Labels are spelt out: 1 and 1.0 are equal, but read differently."""
-        return self.protocol, repr(self.protocol.cells), self.calendar, self.randomized, self.event_driven, self.stream
+        flags = self.calendar, self.randomized, self.event_driven, self.dated, self.reassigns, self.levels_are_coded
+        return self.protocol, repr(self.protocol.cells), flags, self.columns, self.stream
 
     def joined(self, other: Structure) -> Structure:
         """The least structure that covers both."""
@@ -56,23 +66,31 @@ class Structure:
         padded = self.extent.places != other.extent.places
         return dataclasses.replace(self, extent=extent._replace(empty_places=extent.empty_places or padded))
 
+    def sorted_columns(self, columns: Mapping[str, Array]) -> dict[str, Any]:
+        """As the `baseline` and `kept` fields of a trial."""
+        baseline = {name: columns[name] for name in self.protocol.schema.unpacked}
+        return {"baseline": baseline, "kept": {name: x for name, x in columns.items() if name not in baseline}}
+
     @property
     def purposes(self) -> tuple[Purpose, ...]:
         """The random streams that a trial draws from."""
-        timed = self.protocol.outcome.has_times
         needed = {
             Purpose.STRATUM: len(self.protocol.cells.strata) > 1,
             Purpose.EVENT: True,
-            Purpose.ENTRY: timed,
+            Purpose.ENTRY: self.dated,
             Purpose.DROPOUT: self.extent.uniform_dropout or self.extent.exponential_dropout,
-            Purpose.ARM: self.randomized,
+            Purpose.ARM: self.randomized or self.reassigns,
             Purpose.COMPETING: bool(self.protocol.schema.causes),
         }
         return tuple(purpose for purpose, is_needed in needed.items() if is_needed)
 
 
 class Numbers(NamedTuple):
-    """Arm 0 is the control. For a binary outcome the hazards are risks, and their ratios relative risks."""
+    """Arm 0 is the control.
+
+    For a binary outcome the hazards are risks, and their ratios relative risks. For a continuous one they are means and
+    differences, and for an ordinal one the ratios are of odds.
+    """
 
     sizes: Int[Array, "arm window"]
     start: Float[Array, " window"]
@@ -87,6 +105,9 @@ class Numbers(NamedTuple):
     dropout_rate: Float[Array, " stratum"]
     cut: Any  # infinite for none
     target_events: Any  # 0 for none
+    spread: Float[Array, " stratum"]  # of a continuous outcome
+    at_most: Float[Array, "level stratum"]  # for each level of an ordinal outcome but the highest
+    delay: Any
 
     @property
     def always(self) -> Array:
@@ -108,8 +129,8 @@ class Model:
     numbers: Numbers
 
     @classmethod
-    def of(cls, spec: Spec) -> Model:
-        structure = _structure(spec)
+    def of(cls, spec: Spec, sampler: Sampler | None, generated: Generated | None) -> Model:
+        structure = _structure(spec, sampler, generated)
         return cls(spec, structure, _numbers(spec, structure.extent))
 
     def within(self, structure: Structure) -> Model:
@@ -124,6 +145,15 @@ class Model:
     def sizes(self) -> np.ndarray:
         return np.asarray(self.numbers.sizes)
 
+    @functools.cached_property
+    def people(self) -> Float[np.ndarray, "arm window stratum"]:
+        """The numbers expected. Places in an arm that a stratum cannot get go to the others, in proportion."""
+        planned = self.sizes[..., None] * np.asarray(self.numbers.mix)
+        if self.protocol.eligible is None:
+            return planned
+        allowed = planned * could_get(self.protocol)[:, None]
+        return allowed * planned.sum(axis=0) / np.where(allowed.any(axis=0), allowed.sum(axis=0), 1.0)
+
     @property
     def places(self) -> Places:
         count = self.structure.extent.places
@@ -134,31 +164,68 @@ class Model:
         return Places(*np.pad(every, ((0, 0), (0, count - every.shape[1])), mode="edge"))
 
 
-def _structure(spec: Spec) -> Structure:
+def could_get(protocol: Protocol) -> Bool[np.ndarray, "arm stratum"]:
+    """With the control first."""
+    everyone = [True] * len(protocol.cells.strata)
+    return np.array([everyone, *(protocol.eligible or [everyone] * len(protocol.arms))])
+
+
+def _structure(spec: Spec, sampler: Sampler | None, generated: Generated | None) -> Structure:
     windows = tuple(window.name or number for number, window in enumerate(spec.windows, start=1))
     cells = Cells(windows, "window", (("stratum", tuple(spec.strata)),), tuple((z,) for z in range(len(spec.strata))))
     causes = (1, 2) if any(stratum.competing_rate for stratum in spec.strata.values()) else ()
+    outcome, eligible, unlike = OUTCOMES[spec.outcome], None, frozenset[Any]()
+    schema = Schema(
+        values=(("event", (0, *(causes or (1,)))),), causes=causes, unpacked=tuple(dict.fromkeys(spec.baseline or ()))
+    )
+    values = () if generated is None or sampler is None or outcome.has_events else generated.values(sampler, spec)
+    shares = next(iter(spec.strata.values())).probabilities or ()
+    levels = (spec.levels or tuple(map(int, values)) or tuple(range(len(shares)))) if outcome == ORDINAL else ()
+    if not outcome.has_events:
+        schema = with_outcome(schema, values_of(levels) or values)
+    if any(arm.eligible for arm in spec.arms.values()):
+        eligible = tuple(
+            tuple(name in (arm.eligible or spec.strata) for name in spec.strata) for arm in spec.arms.values()
+        )
+        unlike = unlike_arms(
+            np.array(eligible).T, np.zeros(len(spec.strata), int), tuple(spec.arms), within_windows=False
+        )
     protocol = Protocol(
         arms=tuple(spec.arms),
         controls=(spec.control,),
         cells=cells,
         schedule=tuple(tuple(arm in window.sizes for window in spec.windows) for arm in spec.arms),
         stated=True,
-        outcome=OUTCOMES[spec.outcome],
+        outcome=outcome,
         designed=True,
-        schema=Schema(values=(("event", (0, *(causes or (1,)))),), causes=causes),
+        schema=schema,
+        levels=levels,
+        eligible=eligible,
+        unlike=unlike,
+        untied=sampler is None,
     )
     event_driven = spec.target_events is not None
     extent = Extent(
         places=spec.participants,
-        empty_places=event_driven or (spec.cut or math.inf) < max(window.end for window in spec.windows),
+        empty_places=event_driven
+        or (spec.cut or math.inf) < max(w.end for w in spec.windows) + (spec.delay or 0)
+        or (eligible is not None and not all(w.control_size for w in spec.windows)),
         hazard_pieces=max(len(stratum.breaks or ()) + 1 for stratum in spec.strata.values()),
         waning_pieces=max(len(arm.breaks or ()) + 1 for arm in spec.arms.values()),
         uniform_dropout=any(rule.uniform is not None for rule in spec.dropout_by_stratum),
         exponential_dropout=any(rule.rate is not None for rule in spec.dropout_by_stratum),
     )
     return Structure(
-        protocol, spec.clock == "calendar", spec.allocation == "randomized", event_driven, OWN_STREAM, extent
+        protocol=protocol,
+        calendar=spec.clock == "calendar",
+        randomized=spec.allocation == "randomized",
+        event_driven=event_driven,
+        stream=OWN_STREAM,
+        extent=extent,
+        dated=outcome.has_times or spec.delay is not None or generated is not None,
+        columns=None if generated is None else generated.columns(spec),
+        reassigns=eligible is not None,
+        levels_are_coded=generated is None or spec.levels is not None,
     )
 
 
@@ -167,18 +234,29 @@ def _numbers(spec: Spec, extent: Extent) -> Numbers:
     mix = np.array([[window.strata.get(name, 0.0) for name in spec.strata] for window in windows])
     waning = [((), (1.0,)), *(arm.waning for arm in arms)]
     rivals = [1.0 if arm.competing_hazard_ratio is None else arm.competing_hazard_ratio for arm in arms]
+    shares = np.array([stratum.probabilities or (1.0,) for stratum in strata]).T
     return Numbers(
         sizes=np.array([[w.control_size, *(w.sizes.get(arm, 0) for arm in spec.arms)] for w in windows]).T,
         start=np.array([window.start for window in windows]),
         end=np.array([window.end for window in windows]),
         mix=mix / mix.sum(axis=1, keepdims=True),
-        baseline=Steps.of([(z.breaks or (), z.rates or (z.risk or 0.0,)) for z in strata], extent.hazard_pieces),
+        baseline=Steps.of(
+            [(z.breaks or (), z.rates or (z.risk or z.mean or 0.0,)) for z in strata], extent.hazard_pieces
+        ),
         waning=Steps.of(waning, extent.waning_pieces),
-        ratio=np.array([[1.0] * len(windows), *(arm.by_window or [arm.constant_ratio] * len(windows) for arm in arms)]),
+        ratio=np.array(
+            [
+                [float(spec.outcome != CONTINUOUS.name)] * len(windows),
+                *(arm.by_window or [arm.constant_ratio] * len(windows) for arm in arms),
+            ]
+        ),
         competing_rate=np.array([stratum.competing_rate or 0.0 for stratum in strata]),
         competing_ratio=np.array([1.0, *rivals]),
         dropout_end=np.array([rule.uniform or np.inf for rule in spec.dropout_by_stratum]),
         dropout_rate=np.array([rule.rate or 0.0 for rule in spec.dropout_by_stratum]),
         cut=np.float64(spec.cut or np.inf),
         target_events=np.int64(spec.target_events or 0),
+        spread=np.array([stratum.sd or 0.0 for stratum in strata]),
+        at_most=(shares.cumsum(axis=0) / shares.sum(axis=0))[:-1],
+        delay=np.float64(spec.delay or 0),
     )

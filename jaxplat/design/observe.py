@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..base import backend
-from ..base.arrays import Array, namespace
+from ..base.arrays import Array, is_traced, namespace
 from ..base.backend import take
-from ..trials.outcomes import BINARY, TIME_TO_EVENT
+from ..estimates.normal import upper_quantile
+from ..trials.measurements import values_of
+from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL
 from ..trials.trial import Trial
 from .assign import Enrolled
 from .draw import Chances
@@ -37,38 +38,111 @@ class Fates(NamedTuple):
 
 
 def observe(
-    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, onset: Array | None, *, censored: bool
+    structure: Structure,
+    numbers: Numbers,
+    enrolled: Enrolled,
+    chances: Chances,
+    generated: Mapping[str, Array],
+    *,
+    censored: bool,
 ) -> Trial:
-    """The trial at its cut. Empty places have a count of 0. `onset` is from a user's `event_times`, if any."""
-    return _OBSERVERS[structure.protocol.outcome](structure, numbers, enrolled, chances, onset, censored)
+    """The trial at its cut. Empty places have a count of 0. `generated` is from a user's function, if there is one."""
+    if structure.protocol.outcome.has_times:
+        return _with_columns(
+            structure, _time_to_event(structure, numbers, enrolled, chances, generated, censored), generated
+        )
+    present = enrolled.filled
+    if structure.dated and censored:
+        present = present & (enrolled.entry + numbers.delay <= numbers.cut)
+    return _without_follow_up(structure, numbers, enrolled, chances, generated, present)
 
 
-def _binary(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, *_: Any) -> Trial:
-    risk = _ratio(numbers, enrolled) * look_up(numbers.baseline.levels[0], enrolled.stratum)
-    event = chances.of(Purpose.EVENT) < risk
-    return _as_trial(structure, enrolled, namespace(event).zeros(event.shape), event, enrolled.filled)
+def to_the_end(
+    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, generated: Mapping[str, Array]
+) -> Trial:
+    """The trial as it would be if it were never cut. Someone whom nothing ever befalls has an infinite time."""
+    if not structure.protocol.outcome.has_times:
+        return _without_follow_up(structure, numbers, enrolled, chances, generated, enrolled.filled)
+    fates = fates_of(structure, numbers, enrolled, chances, generated)
+    xp = namespace(fates)
+    event = xp.where(xp.isfinite(fates.date), fates.code, 0)
+    return _with_columns(
+        structure,
+        _as_trial(structure, enrolled, xp.minimum(fates.onset, fates.lost), event, enrolled.filled),
+        generated,
+    )
+
+
+def chance_at_most(of_controls: Array, odds_ratio: Array) -> Array:
+    """Under proportional odds, where `odds_ratio` is that of a higher level."""
+    return of_controls / (of_controls + odds_ratio * (1 - of_controls))
+
+
+def _with_columns(structure: Structure, trial: Trial, generated: Mapping[str, Array]) -> Trial:
+    columns = trial.kept | {name: generated[name] for name, _ in structure.columns or ()}
+    return dataclasses.replace(trial, **structure.sorted_columns(columns))
+
+
+def _without_follow_up(
+    structure: Structure,
+    numbers: Numbers,
+    enrolled: Enrolled,
+    chances: Chances,
+    generated: Mapping[str, Array],
+    present: Array,
+) -> Trial:
+    protocol, chance = structure.protocol, chances.of(Purpose.EVENT)
+    xp, values = namespace(chance, enrolled), generated.get("outcome")
+    if values is None:
+        effect, level = _ratio(numbers, enrolled), look_up(numbers.baseline.levels[0], enrolled.stratum)
+        if protocol.outcome == BINARY:
+            values = chance < effect * level
+        elif protocol.outcome == CONTINUOUS:
+            values = (
+                level + effect - look_up(numbers.spread, enrolled.stratum) * upper_quantile(xp.maximum(chance, 1e-17))
+            )
+        else:
+            values = sum(
+                (chance >= chance_at_most(look_up(share, enrolled.stratum), effect)).astype(np.int32)
+                for share in numbers.at_most
+            )
+    assert values is not None
+    if protocol.outcome == ORDINAL and structure.levels_are_coded:
+        values = take(np.array(values_of(protocol.levels)), values.astype(np.int32))
+    event = xp.zeros(chance.shape, bool)
+    if protocol.outcome.has_events:
+        event = values if values.dtype == bool else xp.where(values == 0, 0, xp.where(values == 1, 1, -1))
+    trial = _as_trial(structure, enrolled, xp.zeros(chance.shape), event, present)
+    kept = {} if protocol.outcome.has_events else {"outcome": values.astype(float)}
+    delay = xp.full(chance.shape, numbers.delay) if structure.dated else None
+    return _with_columns(structure, dataclasses.replace(trial, kept=kept, delay=delay), generated)
 
 
 def _time_to_event(
-    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, onset: Array | None, censored: bool
+    structure: Structure,
+    numbers: Numbers,
+    enrolled: Enrolled,
+    chances: Chances,
+    generated: Mapping[str, Array],
+    censored: bool,
 ) -> Trial:
-    fates = fates_of(structure, numbers, enrolled, chances, onset)
+    fates = fates_of(structure, numbers, enrolled, chances, generated)
     cut = numbers.cut
     if structure.event_driven:
         # Computed twice, a date could differ in its last bit, and the event that triggers the cut would not count.
         fates = fates if namespace(fates) is np else jax.lax.optimization_barrier(fates)
-        cut = _date_of_target(numbers, enrolled, fates)
+        cut = date_of_target(numbers, namespace(fates).where((fates.code == 1) & enrolled.filled, fates.date, np.inf))
     trial = as_of(structure, enrolled, fates, cut, censored=censored)
     # Otherwise the compiled code would work each event out again, from the random numbers, wherever it is read.
     return dataclasses.replace(trial, event=backend.stored(lambda: trial.event, numbers.always))
 
 
-_OBSERVERS: dict[Any, Callable[..., Trial]] = {BINARY: _binary, TIME_TO_EVENT: _time_to_event}
-
-
-def fates_of(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, onset: Any) -> Fates:
+def fates_of(
+    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, generated: Mapping[str, Array]
+) -> Fates:
     """Every time is drawn exactly, by inversion."""
     xp, stratum = namespace(enrolled, chances.drawn), enrolled.stratum
+    onset = generated.get("time")
     if onset is None:
         exposure = _exponential(chances.of(Purpose.EVENT))
         onset = backend.stored(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)
@@ -84,6 +158,9 @@ def fates_of(structure: Structure, numbers: Numbers, enrolled: Enrolled, chances
     if structure.extent.exponential_dropout:
         rate = look_up(numbers.dropout_rate, stratum)
         lost = xp.where(rate > 0, _exponential(chances.of(Purpose.DROPOUT)) / rate, lost)
+    if "dropout" in generated:
+        lost = xp.minimum(lost, generated["dropout"])
+        onset = xp.where(xp.isnan(lost), xp.nan, onset)
     return Fates(onset, code, lost, xp.where(onset <= lost, enrolled.entry + onset, np.inf))
 
 
@@ -141,12 +218,14 @@ def _event_times(structure: Structure, numbers: Numbers, enrolled: Enrolled, exp
     return xp.maximum(baseline.time_of(stratum, target) - origin, 0.0)
 
 
-def _date_of_target(numbers: Numbers, enrolled: Enrolled, fates: Fates) -> Array:
-    """The date of the target event, or the cut if that is sooner. With neither, when all is over."""
-    xp = namespace(fates)
-    dates = xp.where((fates.code == 1) & enrolled.filled, fates.date, np.inf)
+def in_order(dates: Float[Array, " place"]) -> Float[Array, " place"]:
     # Nonnegative floats sort as their bits do, and XLA sorts integers much faster.
-    ordered = backend.current().sort(dates.view(np.int64)).view(np.float64) if xp is jnp else np.sort(dates)
+    return backend.current().sort(dates.view(np.int64)).view(np.float64) if is_traced(dates) else np.sort(dates)
+
+
+def date_of_target(numbers: Numbers, dates: Float[Array, " place"]) -> Array:
+    """The date of the target event, or the cut if that is sooner. With neither, when all is over."""
+    xp, ordered = namespace(dates), in_order(dates)
     date = xp.minimum(ordered[numbers.target_events - 1], numbers.cut)
     last = xp.maximum(xp.where(xp.isinf(dates), 0.0, dates).max(), numbers.end.max())
     return xp.where(xp.isinf(date), last, date)

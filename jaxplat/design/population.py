@@ -10,49 +10,55 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..trials.outcomes import BINARY, TIME_TO_EVENT
+from ..trials.measurements import values_of
+from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL, TIME_TO_EVENT
 from ..trials.trial import Trial
+from .generated import Sampler
 from .model import Model, Numbers
-from .sampling import EventTimes, sample
+from .observe import chance_at_most
+from .sampling import sample
 
 LARGE_SAMPLE = 2_000_000
 SAMPLED_NOTE = (
-    "The design has its own event_times, so its population is one sample of about two million participants. "
+    "The design has its own function for its data, so its population is one sample of about two million participants. "
     "True values carry that sample's error."
 )
-_SMALL_SAMPLE = 100_000
+SMALL_SAMPLE = 100_000
 _SAMPLE_SEED = 2**62 + 1
 _ENTRY_BINS = 48
 _MOST_ATOMS = 400_000
 _COARSEST_STEPS = 10  # A population this coarse is only for a first look, and need not follow the hazard.
 _STEEP = 0.1  # With this much hazard in a step, its midpoint misplaces the mean event time by 0.08%.
 _FINE = 0.04
+_NORMAL_REACH, _POINTS_PER_SD = 7, 12
 
 
-def population(model: Model, sampler: EventTimes | None, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
+def population(model: Model, sampler: Sampler | None, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
     """With about `steps` intervals up to the last of `times`, or else up to the cut."""
     if sampler is None:
         return _by_quadrature(model, times, censored, steps)
-    participants = LARGE_SAMPLE if steps > _COARSEST_STEPS else _SMALL_SAMPLE
+    participants = LARGE_SAMPLE if steps > _COARSEST_STEPS else SMALL_SAMPLE
     return dataclasses.replace(_by_sampling(model, sampler, participants, censored), remarks=(SAMPLED_NOTE,))
 
 
-def forecast(model: Model, sampler: EventTimes | None) -> Trial:
+def forecast(model: Model, sampler: Sampler | None) -> Trial:
     """A rough censored population, which is enough to set room aside for the design's trials."""
-    return (
-        _by_quadrature(model, (), True, 200) if sampler is None else _by_sampling(model, sampler, _SMALL_SAMPLE, True)
-    )
+    return _by_quadrature(model, (), True, 200) if sampler is None else _by_sampling(model, sampler, SMALL_SAMPLE, True)
+
+
+def large_sample(model: Model, sampler: Sampler | None, participants: int) -> Trial | None:
+    """A censored population whose rows have their own dates; None for a size of 0."""
+    return _by_sampling(model, sampler, participants, True) if participants else None
 
 
 def most_atoms(model: Model, steps: int, *, censored: bool) -> int:
     """About the most atoms that an arm has in one cell of a population, through the last of its times."""
     if not model.protocol.outcome.has_times:
-        return 0
+        return 2 * _NORMAL_REACH * 2 * _POINTS_PER_SD + 2 if model.protocol.outcome == CONTINUOUS else 0
     return round(1.7 * _affordable(model, steps) + 10) * (1 + censored + bool(model.protocol.schema.causes))
 
 
@@ -103,7 +109,18 @@ def expected_events(model: Model, trial: Trial) -> float:
     return _events_by(model, expected_cut(model))
 
 
-def unreachable_target(model: Model, sampler: EventTimes | None) -> float | None:
+def population_on(model: Model, date: float, steps: int = 60) -> Trial:
+    """The censored population as it stands on a date, on an even grid. It is enough for counting."""
+    moved = dataclasses.replace(model, numbers=model.numbers._replace(cut=np.float64(date)))
+    if not model.protocol.outcome.has_times:
+        return _without_follow_up(moved, (), True, steps)
+    longest = date - model.numbers.start.min()
+    parts = [np.linspace(0, longest, steps + 1), *_following_the_hazard(model, longest / steps, longest, steps)]
+    parts += [model.numbers.waning.changes, model.numbers.baseline.changes, date - model.numbers.end]
+    return _atoms(moved, np.unique(np.clip(np.concatenate(parts), 0, longest)), date, censored=True)
+
+
+def unreachable_target(model: Model, sampler: Sampler | None) -> float | None:
     """The most events that can be expected, if a design with no latest cut aims at more."""
     if not model.structure.event_driven or np.isfinite(model.numbers.cut):
         return None
@@ -129,7 +146,7 @@ def _affordable(model: Model, steps: int) -> int:
     return min(steps, max(30, _MOST_ATOMS // int((model.sizes > 0).sum() * len(model.protocol.cells.strata))))
 
 
-def _by_sampling(model: Model, sampler: EventTimes, participants: int, censored: bool) -> Trial:
+def _by_sampling(model: Model, sampler: Sampler | None, participants: int, censored: bool) -> Trial:
     copies = math.ceil(participants / model.sizes.sum())
     trial = sample(model, sampler, _SAMPLE_SEED, np.arange(copies), censored=censored)
     protocol = dataclasses.replace(model.protocol, population=True)
@@ -164,22 +181,40 @@ def expected_cut(model: Model) -> float:
 
 @functools.lru_cache(maxsize=12)
 def _by_quadrature(model: Model, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
-    return _QUADRATURES[model.protocol.outcome](model, times, censored, steps)
+    return (_time_to_event if model.protocol.outcome.has_times else _without_follow_up)(model, times, censored, steps)
 
 
 def _time_to_event(model: Model, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
     return _atoms(model, knots(model, times, steps), expected_cut(model), censored)
 
 
-def _binary(model: Model, *_: object) -> Trial:
-    numbers = model.numbers
-    arm, window, stratum, event = np.indices((*model.sizes.shape, numbers.mix.shape[1], 2)).reshape(4, -1)
-    risk = numbers.ratio[arm, window] * numbers.baseline.levels[0, stratum]
-    mass = model.sizes[arm, window] * numbers.mix[window, stratum] * np.where(event, risk, 1 - risk)
-    return _as_trial(model, np.zeros(len(arm)), event, arm, window, stratum, mass)
+def _without_follow_up(model: Model, _times: object, censored: bool, _steps: object) -> Trial:
+    numbers, outcome, parts = model.numbers, model.protocol.outcome, []
+    known = np.clip((numbers.cut - numbers.delay - numbers.start) / (numbers.end - numbers.start), 0, 1)
+    for arm, window, stratum in np.argwhere(model.people > 0):
+        effect, level = numbers.ratio[arm, window], numbers.baseline.levels[0, stratum]
+        if outcome == BINARY:
+            values, shares = np.arange(2), np.array([1 - effect * level, effect * level])
+        elif outcome == ORDINAL:
+            values = np.array(values_of(model.protocol.levels))
+            shares = np.diff(chance_at_most(numbers.at_most[:, stratum], effect), prepend=0.0, append=1.0)
+        else:
+            values, shares = _normal(level + effect, numbers.spread[stratum])
+        mass = model.people[arm, window, stratum] * shares * (known[window] if censored else 1.0)
+        parts.append((*np.broadcast_arrays(values, arm, window, stratum), mass))
+    values, arm, window, stratum, mass = map(np.concatenate, zip(*parts, strict=True))
+    trial = _as_trial(model, np.zeros(len(arm)), values * outcome.has_events, arm, window, stratum, mass)
+    return trial if outcome.has_events else dataclasses.replace(trial, kept={"outcome": values[mass > 0]})
 
 
-_QUADRATURES: dict[Any, Callable[..., Trial]] = {TIME_TO_EVENT: _time_to_event, BINARY: _binary}
+def _normal(mean: float, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Weights by the density give a normal's moments to rounding. Cells with like spreads share their points."""
+    step = 2.0 ** math.floor(math.log2(sd / _POINTS_PER_SD))
+    values = step * np.arange(
+        math.ceil((mean - _NORMAL_REACH * sd) / step), math.floor((mean + _NORMAL_REACH * sd) / step) + 1
+    )
+    density = np.exp(-(((values - mean) / sd) ** 2) / 2)
+    return values, density / density.sum()
 
 
 def _cumulative_hazard(numbers: Numbers, arm: int, window: int, stratum: Any, origin: Any, time: Any) -> np.ndarray:
@@ -222,9 +257,9 @@ def _atoms(model: Model, knots: np.ndarray, cut: float, censored: bool) -> Trial
             )
         events = survival[..., :-1] * -np.expm1(-total) * followed
         lost = survival * -np.diff(followed, prepend=1.0, append=0.0)
-        enrolled = model.sizes[arm, window] * (end - start) / (numbers.end[window] - start)
+        enrolled = model.people[arm, window, :, None] * (end - start) / (numbers.end[window] - start)
         mass = np.concatenate([events * share, events * (1 - share) * (rival[..., 1:] > 0), lost], axis=-1).mean(axis=1)
-        mass = mass * enrolled * numbers.mix[window][:, None]
+        mass = mass * enrolled
         z, atom = np.nonzero(mass > 1e-30)
         parts.append((time[atom], event[atom], np.full(len(z), arm), np.full(len(z), window), z, mass[z, atom]))
     return _as_trial(model, *map(np.concatenate, zip(*parts, strict=True)))
@@ -233,8 +268,9 @@ def _atoms(model: Model, knots: np.ndarray, cut: float, censored: bool) -> Trial
 def _as_trial(model: Model, *columns: np.ndarray) -> Trial:
     time, event, arm, window, stratum, mass = (column[columns[-1] > 0] for column in columns)
     cell, numbers = model.protocol.cells.code(window, stratum), model.numbers
-    entry = ((numbers.start + numbers.end) / 2)[window] if model.protocol.outcome.has_times else None
-    protocol = dataclasses.replace(model.protocol, population=True)
+    entry = ((numbers.start + numbers.end) / 2)[window] if model.structure.dated else None
+    schema = dataclasses.replace(model.protocol.schema, gridded=model.protocol.outcome in (TIME_TO_EVENT, CONTINUOUS))
+    protocol = dataclasses.replace(model.protocol, population=True, schema=schema)
     trial = Trial(time, event.astype(np.int8), arm.astype(np.int32), cell, protocol, mass, entry=entry)
     for array in (trial.time, trial.event, trial.arm, trial.cell, mass):
         np.asarray(array).setflags(write=False)  # They are cached, and handed to users.

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, own_settings
+from ..base.arrays import own_settings
 from ..base.compilation import compiled
-from ..base.errors import InputError
-from ..base.staging import Staged, stage
+from ..base.errors import InputError, shown
+from ..base.staging import Staged
 from ..trials.trial import Trial
 from .assign import assign
 from .draw import draw
+from .generated import Sampler, trace_sampler
 from .model import Model, Numbers, Places, Structure
 from .observe import observe
 from .streams import Keys
-
-EventTimes: TypeAlias = Callable[[Array, Array, Array, Array, Array], Array]
 
 
 def simulated_trial(
@@ -29,32 +26,31 @@ def simulated_trial(
 ) -> Trial:
     chances = draw(structure, keys, numbers.always)
     enrolled = assign(structure, numbers, places, chances)
-    onset = None if sampler is None else sampler(keys, *enrolled[:4])
-    return observe(structure, numbers, enrolled, chances, onset, censored=censored)
+    generated = {} if sampler is None else sampler(keys, *enrolled[:4])
+    return observe(structure, numbers, enrolled, chances, generated, censored=censored)
 
 
-def trace_sampler(sampler: EventTimes | None, structure: Structure) -> Staged | None:
-    """A user's `event_times`, as a function of `Keys` and of each place's arm, window, stratum and entry."""
-    if sampler is None:
-        return None
-    codes, entry = np.zeros(structure.extent.places, np.int32), np.zeros(structure.extent.places)
+def trial_shapes(structure: Structure) -> Trial:
+    """What `simulated_trial` returns, without the numbers."""
 
-    def checked(keys: Keys, arm: Array, window: Array, stratum: Array, entry: Array) -> Array:
-        wide = (x.astype(np.int64) for x in (arm, window, stratum))
-        times = sampler(keys.for_a_users_function(), *wide, entry)  # type: ignore[call-arg]
-        if times is None or jnp.shape(times) != entry.shape:
-            raise InputError(
-                "event_times(key, arm, window, stratum, entry) gets one array entry per participant, and must return "
-                f"one time for each: shape {entry.shape}, not {'None' if times is None else jnp.shape(times)}."
-            )
-        return jnp.where(times >= 0, times, jnp.nan).astype(np.float64)
+    def column(dtype: Any) -> Any:
+        return jax.ShapeDtypeStruct((structure.extent.places,), np.dtype(dtype))
 
-    with jax.threefry_partitionable(True):  # The caller's setting must not change the data.
-        keys = Keys.of(0, np.array(0), structure.purposes)
-        return stage(checked, keys, codes, codes, codes, entry, what="event_times")
+    protocol, further = structure.protocol, {name: column(kind) for name, kind in structure.columns or ()}
+    return Trial(
+        time=column(np.float64),
+        event=column(np.int8),
+        arm=column(np.int32),
+        cell=column(np.int32),
+        protocol=protocol,
+        counts=column(np.float64) if structure.extent.empty_places else None,
+        entry=column(np.float64) if structure.dated else None,
+        delay=column(np.float64) if structure.dated and not protocol.outcome.has_times else None,
+        **structure.sorted_columns(further | ({} if protocol.outcome.has_events else {"outcome": column(np.float64)})),
+    )
 
 
-def sample(model: Model, sampler: EventTimes | None, seed: int, replicates: np.ndarray, *, censored: bool) -> Trial:
+def sample(model: Model, sampler: Sampler | None, seed: int, replicates: np.ndarray, *, censored: bool) -> Trial:
     """Some trials laid end to end as NumPy arrays, without anyone who was not enrolled."""
     structure, places = model.structure, model.places
     with own_settings(), jax.core.eval_context():  # A forecast is sampled while an analysis is being traced.
@@ -67,9 +63,20 @@ def sample(model: Model, sampler: EventTimes | None, seed: int, replicates: np.n
             trial = _several(model.numbers, places, keys, staged, structure=structure, censored=censored)
     present = slice(None) if trial.counts is None else np.ravel(trial.counts) > 0
     trial = jax.tree.map(lambda x: np.ravel(np.asarray(x))[present], dataclasses.replace(trial, counts=None))
-    if np.isnan(trial.time).any():
-        raise InputError("event_times returned a negative or NaN time. Return infinity for someone with no event.")
+    require_sound(trial)
     return trial
+
+
+def require_sound(trial: Trial) -> None:
+    if np.isnan(trial.time).any():
+        raise InputError(
+            "event_times or generate returned a negative or NaN time. Return infinity for someone with no event."
+        )
+    needed = trial.baseline | ({} if trial.protocol.outcome.has_events else {"outcome": trial.kept["outcome"]})
+    if bad := [name for name, column in needed.items() if not np.isfinite(column).all()]:
+        raise InputError(f"generate returned a NaN or infinite {shown(bad[0])}.")
+    if (np.asarray(trial.event) < 0).any():
+        raise InputError('For a binary outcome, generate must return only 0 and 1, or true and false, as "outcome".')
 
 
 @compiled

@@ -13,14 +13,22 @@ from pydantic import ValidationInfo, model_validator
 
 from ..base import limits
 from ..base.errors import InputError, listing, one_of, shown, unknown, whole
-from ..trials.outcomes import BINARY, OUTCOMES
+from ..base.labels import as_list
+from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL, OUTCOMES, TIME_TO_EVENT
 from .values import Complaint, Name, Number, Positive, Text, explained, number, numbers, size, table
 
 FORMAT = 1
 KEYS = (
     *("format", "name", "time_unit", "control", "outcome", "allocation", "cut", "target_events", "clock"),
-    *("dropout", "arms", "strata", "windows"),
+    *("dropout", "delay", "levels", "baseline", "arms", "strata", "windows"),
 )
+EFFECTS = {
+    "time-to-event": "hazard_ratio",
+    "binary": "relative_risk",
+    "continuous": "difference",
+    "ordinal": "odds_ratio",
+}
+_IN_A_STRATUM = {"time-to-event": "hazard", "binary": "risk", "continuous": "mean and sd", "ordinal": "probabilities"}
 _MOST_BREAKS = 100
 _CHOICES = {"outcome": OUTCOMES, "allocation": ("fixed", "randomized"), "clock": ("enrollment", "calendar")}
 
@@ -28,15 +36,23 @@ _CHOICES = {"outcome": OUTCOMES, "allocation": ("fixed", "randomized"), "clock":
 class _Setting(NamedTuple):
     """What a part of a design must know of the whole."""
 
-    binary: bool
-    has_sampler: bool
+    outcome: str
+    sampler: str  # the name of the user's function, if there is one
     arms: list[str]
     strata: list[str]
     windows: int
 
     @property
+    def timed(self) -> bool:
+        return OUTCOMES[self.outcome].has_times
+
+    @property
     def why_no_hazard(self) -> str:
-        return " With event_times, that function sets the event hazard." if self.has_sampler else ""
+        return (
+            f" With {self.sampler}, that function sets the {'event hazard' if self.timed else 'outcome'}."
+            if self.sampler
+            else ""
+        )
 
 
 class _Fields(pydantic.BaseModel):
@@ -60,7 +76,10 @@ class Arm(_Fields):
     breaks: tuple[float, ...] | None = None
     hazard_ratio: float | tuple[float, ...] | None = None  # with `breaks`, one for each piece
     relative_risk: float | None = None
+    difference: float | None = None
+    odds_ratio: float | None = None
     competing_hazard_ratio: Number | None = None
+    eligible: tuple[str, ...] | None = None
 
     @property
     def waning(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -69,29 +88,38 @@ class Arm(_Fields):
 
     @property
     def constant_ratio(self) -> float:
-        """The rest of the ratio, where it is the same in every window."""
-        ratio = self.hazard_ratio if self.relative_risk is None else self.relative_risk
+        """The rest of the ratio, or the difference, where it is the same in every window."""
+        ratio = next(
+            (x for x in (self.hazard_ratio, self.relative_risk, self.difference, self.odds_ratio) if x is not None),
+            None,
+        )
         return 1.0 if ratio is None or self.breaks else ratio[0] if isinstance(ratio, tuple) else ratio
 
     @model_validator(mode="before")
     @classmethod
     def _one_effect(cls, given: Any, info: ValidationInfo) -> Any:
         setting = _setting(info)
-        ratio = "relative_risk" if setting.binary else "hazard_ratio"
-        effects = [] if setting.has_sampler else [ratio, "by_window"]
-        keys = effects + ([] if setting.binary else ["breaks"] * bool(effects) + ["competing_hazard_ratio"])
+        ratio, signed = EFFECTS[setting.outcome], setting.outcome == CONTINUOUS.name
+        effects = [] if setting.sampler else [ratio, "by_window"]
+        keys = effects + (["breaks"] * bool(effects) + ["competing_hazard_ratio"]) * setting.timed + ["eligible"]
         arm = table({ratio: given} if isinstance(given, Real) else given, keys, why=setting.why_no_hazard)
         if effects and sum(key in arm for key in effects) != 1:
             raise Complaint(lambda at: f"{at} needs either {ratio} or by_window.")
+        if "eligible" in arm:
+            listed = arm["eligible"] = as_list(arm["eligible"])
+            if strangers := [name for name in listed if name not in setting.strata] or [None] * (not listed):
+                raise Complaint(lambda at: f"In {at}.eligible: {unknown('stratum', strangers[0], setting.strata)}")
         if "by_window" in arm:
             if "breaks" in arm:
                 raise Complaint(lambda at: f"{at}: breaks go with a list in hazard_ratio, not with by_window.")
-            arm["by_window"] = numbers(arm["by_window"], "by_window", count=setting.windows, why="one for each window")
+            arm["by_window"] = numbers(
+                arm["by_window"], "by_window", count=setting.windows, why="one for each window", signed=signed
+            )
         elif "breaks" in arm:
             arm |= _pieces(arm, ratio)
         elif ratio in arm:
             hint = " For a list, give breaks (waning) or use by_window." if isinstance(arm[ratio], list) else ""
-            arm[ratio] = number(arm[ratio], ratio, hint=hint)
+            arm[ratio] = number(arm[ratio], ratio, hint=hint, signed=signed, positive=ratio == "odds_ratio")
         return arm
 
 
@@ -101,16 +129,34 @@ class Stratum(_Fields):
     rates: tuple[float, ...] | None = None
     dropout: Dropout | None = None
     competing_rate: Number | None = None
+    mean: float | None = None
+    sd: float | None = None
+    probabilities: tuple[float, ...] | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _one_hazard(cls, given: Any, info: ValidationInfo) -> Any:
         setting = _setting(info)
-        if setting.binary:
+        if setting.sampler and not setting.timed:
+            return table(given, [], why=setting.why_no_hazard)
+        if setting.outcome == CONTINUOUS.name:
+            given = table(given, ["mean", "sd"], ["mean", "sd"])
+            return {"mean": number(given["mean"], "mean", signed=True), "sd": number(given["sd"], "sd", positive=True)}
+        if setting.outcome == ORDINAL.name:
+            shares = numbers(table(given, ["probabilities"], ["probabilities"])["probabilities"], "probabilities")
+            if abs(sum(shares) - 1) > 1e-5 or not 2 <= len(shares) <= limits.LEVELS:
+                raise Complaint(
+                    lambda at: (
+                        f"{at}.probabilities must be 2 to {limits.LEVELS} that sum to 1, not {len(shares)} that "
+                        f"sum to {sum(shares):g}."
+                    )
+                )
+            return {"probabilities": shares}
+        if setting.outcome == BINARY.name:
             if (risk := number(table(given, ["risk"], ["risk"])["risk"], "risk")) > 1:
                 raise Complaint(lambda at: f"{at}.risk is {risk:g}, but a risk is at most 1.")
             return {"risk": risk}
-        hazard = [] if setting.has_sampler else ["breaks", "rates", "rate"]
+        hazard = [] if setting.sampler else ["breaks", "rates", "rate"]
         stratum = table(given, [*hazard, "dropout", "competing_rate"], why=setting.why_no_hazard)
         if hazard and (("rate" in stratum) == ("rates" in stratum) or {"rate", "breaks"} <= set(stratum)):
             raise Complaint(lambda at: f"{at} needs either rate, or breaks and rates.")
@@ -138,7 +184,7 @@ class Window(_Fields):
     def _with_defaults(cls, given: Any, info: ValidationInfo) -> Any:
         setting = _setting(info)
         keys = ["name", "start", "end", "per_arm", "control_size", "arms", "strata"]
-        window = table(given, keys, ["per_arm"] + ["end"] * (not setting.binary))
+        window = table(given, keys, ["per_arm"] + ["end"] * setting.timed)
         start = number(window["start"], "start")
         if (end := number(window.get("end", start + 1), "end")) <= start:
             raise Complaint(lambda at: f"The end of {at}, {end:g}, must come after its start, {start:g}.")
@@ -160,16 +206,19 @@ class Spec(_Fields):
     strata: dict[str, Stratum]
     windows: tuple[Window, ...]
     target_events: int | None = None
+    delay: Number | None = None
+    levels: tuple[str | int | float, ...] | None = None
+    baseline: tuple[str, ...] | None = None
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any], *, has_sampler: bool) -> Self:
+    def checked(cls, given: Mapping[str, Any], *, sampler: str) -> Self:
         """From the fields as a user gives them."""
         try:
-            fields = _with_top_level_checked(given, has_sampler)
+            fields = _with_top_level_checked(given, sampler)
         except Complaint as complaint:
             raise InputError(complaint.message("the design")) from None
-        target, binary = fields.pop("target_events", None), fields.get("outcome") == BINARY.name
-        setting = _Setting(binary, has_sampler, list(fields["arms"]), list(fields["strata"]), len(fields["windows"]))
+        target, outcome = fields.pop("target_events", None), fields.get("outcome", TIME_TO_EVENT.name)
+        setting = _Setting(outcome, sampler, list(fields["arms"]), list(fields["strata"]), len(fields["windows"]))
         try:
             spec = cls.model_validate(fields, context=setting)
         except pydantic.ValidationError as error:
@@ -199,12 +248,20 @@ class Spec(_Fields):
             raise InputError(
                 'The hazards have breaks, so say what they are measured on: clock = "calendar" or "enrollment".'
             )
+        counts = {len(x) for x in (self.levels, *(z.probabilities for z in self.strata.values())) if x is not None}
+        if len(counts) > 1:
+            raise InputError("Every stratum needs one of its probabilities for each of the outcome's levels.")
         for name, arm in self.arms.items():
             opens = [window.start for window in self.windows if name in window.arms]
             if not opens:
                 raise InputError(f"Arm {shown(name)} is open in no window.")
-            if min(opens) >= (self.cut or math.inf):
-                raise InputError(f"cut is {self.cut:g}, before arm {shown(name)} opens at {min(opens):g}.")
+            if arm.eligible and not any(w.strata.get(z) for w in self.windows if name in w.arms for z in arm.eligible):
+                raise InputError(f"Nobody in the windows of arm {shown(name)} is in a stratum that is eligible for it.")
+            if min(opens) + (self.delay or 0) >= (self.cut or math.inf):
+                raise InputError(
+                    f"cut is {self.cut:g}, before arm {shown(name)} opens at {min(opens):g}"
+                    + (" and its delay passes." if self.delay else ".")
+                )
             highest = max(arm.by_window or [arm.constant_ratio]) * max(z.risk or 0 for z in self.strata.values())
             if highest > 1:
                 raise InputError(f"The relative risk of arms.{name} gives a risk of {highest:g}, which is above 1.")
@@ -217,25 +274,41 @@ def _setting(info: ValidationInfo) -> _Setting:
     return info.context
 
 
-def _with_top_level_checked(given: Mapping[str, Any], has_sampler: bool) -> dict[str, Any]:
+def _with_top_level_checked(given: Mapping[str, Any], sampler: str) -> dict[str, Any]:
     """Everything that the parts' own checks rely on."""
     fields = table(given, KEYS, ("arms", "windows"))
     if whole("format", fields.get("format", FORMAT), 1, 10**6) != FORMAT:
         raise InputError(f"This design has format {shown(fields['format'])}; this jaxplat reads format {FORMAT}.")
     for key in _CHOICES.keys() & fields.keys():
         one_of(key, fields[key], _CHOICES[key])
-    binary = fields.get("outcome") == BINARY.name
-    timed = [key for key in ("cut", "target_events", "dropout") if key in fields] + ["event_times"] * has_sampler
-    if binary and timed:
-        raise InputError(f"A binary outcome has no follow-up, so leave out {listing(timed)}.")
-    if not binary and not {"cut", "target_events"} & set(fields):
+    outcome = OUTCOMES[fields.get("outcome", TIME_TO_EVENT.name)]
+    timed = [
+        key for key in ("cut", "target_events", "dropout") if key in fields and not (key == "cut" and "delay" in fields)
+    ]
+    if not outcome.has_times and (timed := timed + ["event_times"] * (sampler == "event_times")):
+        raise InputError(f"{outcome.described.capitalize()} has no follow-up, so leave out {listing(timed)}.")
+    if outcome.has_times and "delay" in fields:
+        raise InputError(
+            "delay is the time until an outcome without follow-up is known. With event times, leave it out."
+        )
+    if "levels" in fields:
+        levels = fields["levels"] = as_list(fields["levels"])
+        if outcome != ORDINAL or not 2 <= len(set(map(str, levels))) == len(levels) <= limits.LEVELS:
+            raise InputError(
+                f'levels are the 2 to {limits.LEVELS} different labels of an outcome that is "ordinal", lowest first.'
+            )
+    if "baseline" in fields:
+        fields["baseline"] = as_list(fields["baseline"])
+        if sampler != "generate":
+            raise InputError("baseline names columns that generate= returns, so give that function too.")
+    if outcome.has_times and not {"cut", "target_events"} & set(fields):
         raise InputError("The design needs cut (the calendar time of the analysis), target_events, or both.")
 
     arms = _named(fields["arms"], "arms", limits.ARMS)
     if (control := fields.get("control", "control")) in list(arms):
         raise InputError(f"The control, {shown(control)}, must not be listed among the arms.")
-    if "strata" not in fields and not has_sampler:
-        raise InputError(f"The design needs strata, with the control's {'risk' if binary else 'hazard'} in each.")
+    if "strata" not in fields and not sampler:
+        raise InputError(f"The design needs strata, with the control's {_IN_A_STRATUM[outcome.name]} in each.")
     strata = _named(fields.get("strata", {"all": {}}), "strata", limits.COVARIATE_LEVELS)
     windows = _in_sequence(fields["windows"])
     limits.check((len(arms) + 1) * len(strata) * len(windows), limits.CELLS // 100, "arm-by-window-by-stratum cells")

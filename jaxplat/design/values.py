@@ -54,19 +54,21 @@ def table(value: Any, keys: Sequence[str], required: Sequence[str] = (), *within
     return {key: item for key, item in present.items() if item is not None}
 
 
-def number(value: Any, *within: str, positive: bool = False, hint: str = "") -> float:
+def number(value: Any, *within: str, positive: bool = False, hint: str = "", signed: bool = False) -> float:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not is_number or not 0 <= value < 1e300 or (positive and not value):
-        bound = "above 0" if positive else "of 0 or more"
-        raise Complaint(lambda at: f"{at} must be a finite number {bound}, not {value!r:.60}.{hint}", *within)
+    if not is_number or not 0 <= (abs(value) if signed else value) < 1e300 or (positive and not value):
+        bound = "" if signed else " above 0" if positive else " of 0 or more"
+        raise Complaint(lambda at: f"{at} must be a finite number{bound}, not {value!r:.60}.{hint}", *within)
     return float(value)
 
 
-def numbers(values: Any, *within: str, count: int | None = None, why: str = "") -> tuple[float, ...]:
+def numbers(
+    values: Any, *within: str, count: int | None = None, why: str = "", signed: bool = False
+) -> tuple[float, ...]:
     if not isinstance(values, list | tuple) or count not in (None, len(values)):
         wanted = "numbers" if count is None else f"{count} numbers, {why}"
         raise Complaint(lambda at: f"{at} must be a list of {wanted}, not {values!r:.80}.", *within)
-    return tuple(number(value, *within) for value in values)
+    return tuple(number(value, *within, signed=signed) for value in values)
 
 
 def size(value: Any, *within: str, least: int = 1) -> int:

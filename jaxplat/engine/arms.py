@@ -25,7 +25,7 @@ from ..measures import uses
 from ..measures.measure import Schema
 from ..trials.cells import Grouping
 from ..trials.trial import Trial
-from .comparison import Comparison, Sides, Slots
+from .comparison import BLOCK, Comparison, PackedComparison, Sides, Slots
 from .layout import Layout
 from .packing import Merged, Packed
 
@@ -56,7 +56,7 @@ def trace_estimand(
     schema = dataclasses.replace(trial.protocol.schema, horizon=horizon, in_time_order=True)
     derived, schema = grouping.cells.columns(np.zeros(0, np.int32), schema)
     types = {name: x.dtype for name, x in {**derived, **trial.kept}.items()}
-    types |= {"time": np.float64, "event": np.int32, "active": bool}
+    types |= {"time": np.float64, "event": np.int32, "active": bool, BLOCK: np.int32}
     terms: list[Any] = []
 
     def slots(size: int) -> Any:
@@ -64,7 +64,7 @@ def trace_estimand(
         return Slots(columns, jax.ShapeDtypeStruct((size,), np.float64))  # type: ignore[arg-type]
 
     def flat(tiers: Any, schema: Schema, sides: Sides, t: Array) -> Array:
-        value, names = flatten_output(estimand(Comparison(sides, tiers, schema), t), WHAT)
+        value, names = flatten_output(estimand(PackedComparison(sides, tiers, schema), t), WHAT)
         limits.check(value.size * len(trial.arms), limits.ESTIMATES, "estimates")
         terms.append(names)
         return value
@@ -98,7 +98,14 @@ class Arms:
         packed = self.packed
         derived = self.grouping.cells.columns(packed.cell, Schema())[0]
         active = jnp.arange(packed.mass.size) >= self.layout.starts[1]
-        return {**derived, "active": active, **packed.columns, "event": packed.columns["event"].astype(np.int32)}
+        block = backend.take(self.grouping.block_of_cell.astype(np.int32), packed.cell)
+        return {
+            **derived,
+            "active": active,
+            BLOCK: block,
+            **packed.columns,
+            "event": packed.columns["event"].astype(np.int32),
+        }
 
     def with_slots(self, **changes: Any) -> Arms:
         packed = self.packed._replace(**changes)

@@ -12,6 +12,7 @@ import numpy as np
 from ..base import backend, limits
 from ..base.arrays import Array, namespace
 from ..base.segments import segment_max, segment_sum
+from ..trials.assignment import ESTIMATED
 from ..trials.cells import Grouping
 from ..trials.protocol import Protocol
 from .atoms import Atoms
@@ -22,12 +23,14 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Census:
-    """Along `side`, 0 is the arm and 1 its concurrent controls. A `pair` is a level of `by` and a window."""
+    """Along `side`, 0 is the arm and 1 its concurrent controls. A `pair` is a level of `by` and a pool (a window)."""
 
     atoms: Atoms
     protocol: Protocol
     grouping: Grouping
     times: Float[Array, " time"]
+    timed: bool  # whether the results are at these times, rather than for the whole of follow-up
+    schedule: Bool[Array, "arm window"] | None = None  # in place of the protocol's
 
     @functools.cached_property
     def people(self) -> Float[Array, "cell arm_and_control"]:
@@ -42,18 +45,19 @@ class Census:
     def open_cells(self) -> Bool[Array, "arm cell"]:
         """A schedule that was read from the rows follows their counts, which resampling changes."""
         protocol = self.protocol
-        if protocol.stated:
-            return protocol.open_cells
-        return protocol.open_cells & (self.enrolled > 0).T[:, protocol.cells.window_of_cell]
+        is_open = protocol.open_cells if self.schedule is None else protocol.cells_open_under(self.schedule)
+        if protocol.weighting == ESTIMATED:  # A share of 0 is a probability of 0.
+            pool = protocol.pool_of_cell
+            occurs = (segment_sum(self.people, pool, int(pool.max()) + 1)[pool] > 0).T
+            return is_open & occurs[1:] & occurs[0]
+        return is_open if protocol.stated else is_open & (self.enrolled > 0).T[:, protocol.cells.window_of_cell]
 
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each cell's pair, and each pair's level and window."""
-        windows = len(self.protocol.cells.windows)
-        pairs, pair_of_cell = np.unique(
-            self.grouping.level_of_cell * windows + self.protocol.cells.window_of_cell, return_inverse=True
-        )
-        return pair_of_cell, pairs // windows, pairs % windows
+        pool, level = self.protocol.pool_of_cell, self.grouping.level_of_cell
+        _, example, pair_of_cell = np.unique(level * (pool.max() + 1) + pool, return_index=True, return_inverse=True)
+        return pair_of_cell, level[example], self.protocol.cells.window_of_cell[example]
 
     @functools.cached_property
     def by_block(self) -> Float[Array, "block side arm"]:
@@ -112,7 +116,9 @@ class Census:
         """A table over cells (or pairs) and all arms, as the two sides of each comparison."""
         is_open = self.open_cells.T if is_open is None else is_open
         xp, is_open = namespace(table, is_open), is_open.reshape(is_open.shape + (1,) * (table.ndim - 2))
-        return xp.stack([table[:, 1:], xp.where(is_open, table[:, :1], 0)], axis=1)
+        # Without weighting, nobody is in an arm that was not open to them.
+        own = xp.where(is_open, table[:, 1:], 0) if self.protocol.weighting else table[:, 1:]
+        return xp.stack([own, xp.where(is_open, table[:, :1], 0)], axis=1)
 
     @functools.cached_property
     def _last(self) -> UInt[Array, "cell side arm"]:

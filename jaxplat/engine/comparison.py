@@ -10,17 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import backend
 from ..base.arrays import Array
 from ..base.compilation import compiled
+from ..base.segments import segment_sum
 from ..base.staging import Staged, require_function, stage
 from ..measures import uses
-from ..measures.measure import Measure, Schema
+from ..measures.measure import PRIVATE, Measure, Schema
 from .layout import Tier, by_tier
+from .sorting import grouped
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float
 
 _WHAT = "The function given to standardize"
+
+
+BLOCK = f"{PRIVATE}block"
 
 
 class Slots(NamedTuple):
@@ -38,15 +44,13 @@ class Sides(NamedTuple):
     in_level: Bool[Array, " block"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """One active arm with the controls enrolled in its windows, within one level of `by`.
 
-    `compare` makes these and passes them to your function; see it for an example.
+    `compare` makes these and passes them to your function; see it for an example. In a trial with randomization
+    `probabilities`, each side is weighted by their inverse.
     """
 
-    _sides: Sides
-    _tiers: tuple[tuple[Tier, ...], tuple[Tier, ...]]  # the arm's and the control's
     _schema: Schema
 
     @property
@@ -57,8 +61,16 @@ class Comparison:
     @property
     def measure(self) -> Measure:
         """The arm and its concurrent controls as one measure, told apart by the column `active`."""
-        uses.current().both_sides = True
-        return Measure(*self._sides.both, self._schema)
+        raise NotImplementedError
+
+    @property
+    def population(self) -> Measure:
+        """Everyone, of any arm, who could have been randomized to this one. `active` marks those who were.
+
+        Once an estimand asks for this, all its measures have the same atoms, so an array made from one serves the
+        others.
+        """
+        raise uses.NeedsEveryRow
 
     def standardize(self, functional: Callable[[Measure], Any]) -> tuple[Any, Any]:
         """The arm's and the controls' average of a functional over the strata.
@@ -72,6 +84,60 @@ class Comparison:
         Returns:
             The arm's average and the controls'. A side that lacks one of those strata gives NaN.
         """
+        raise NotImplementedError
+
+    def over_strata(self, functional: Callable[[Measure], Any]) -> Any:
+        """The sum over strata of the stratum's share of `measure`, times a functional of both its sides.
+
+        A mean within strata, such as a stratified score, thus becomes a mean over the whole comparison.
+
+        Args:
+            functional: A JAX function of a `Measure` that has the column `active`.
+
+        Returns:
+            That sum. A stratum with nobody on either side adds nothing.
+        """
+        raise NotImplementedError
+
+
+def share_of(functional: Callable[[Array], Any], mass: Array, share: Array) -> Any:
+    """A stratum's term of an average. An empty one gets stand-in masses, or its NaN derivative would spread."""
+    occupied = (mass > 0).any()
+    value = functional(jnp.where(occupied, mass, 1.0))
+    return jax.tree.map(lambda v: share * jnp.where(share > 0, jnp.where(occupied, v, jnp.nan), 0.0), value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PackedComparison(Comparison):
+    """Its measures hold only the atoms that they need."""
+
+    _sides: Sides
+    _tiers: tuple[tuple[Tier, ...], tuple[Tier, ...]]  # the arm's and the control's
+    _schema: Schema
+
+    @property
+    def measure(self) -> Measure:
+        uses.current().both_sides = True
+        return Measure(*self._sides.both, self._schema)
+
+    def over_strata(self, functional: Callable[[Measure], Any]) -> Any:
+        require_function(functional, "The function given to over_strata")
+        uses.current().stratifies = True
+        whole = self.measure
+        if len(self._sides.totals) == 1:
+            return functional(whole)
+
+        def in_block(block: Slots) -> Any:
+            def of_mass(mass: Array) -> Any:
+                return functional(Measure(block.columns, mass, self._schema))
+
+            return share_of(of_mass, block.mass, block.mass.sum() / whole.mass.sum())
+
+        terms = [jax.vmap(in_block)(tier) for tier in _by_stratum(self._sides.both, tiers=self._tiers)]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *terms)
+
+    def standardize(self, functional: Callable[[Measure], Any]) -> tuple[Any, Any]:
+        uses.current().standardizes = True
         require_function(functional, _WHAT)
         sides = self._sides
         capacities = dict.fromkeys(tier.capacity for tiers in self._tiers for tier in tiers)
@@ -93,10 +159,7 @@ def _averages(
     shares = totals / totals.sum()
 
     def in_block(block: Slots, share: Array) -> Any:
-        # An empty block gets stand-in weights, or its NaN derivative would spread to the rest.
-        occupied = (block.mass > 0).any()
-        value = functional[block.mass.size](block._replace(mass=jnp.where(occupied, block.mass, 1.0)))
-        return jax.tree.map(lambda v: share * jnp.where(share > 0, jnp.where(occupied, v, jnp.nan), 0.0), value)
+        return share_of(lambda mass: functional[mass.size](block._replace(mass=mass)), block.mass, share)
 
     def average(side: Slots, tiers: tuple[Tier, ...]) -> Any:
         terms = [
@@ -109,3 +172,24 @@ def _averages(
         return jax.tree.map(lambda *parts: jnp.concatenate(parts).sum(axis=0), *terms)
 
     return average(own, tiers[0]), average(control, tiers[1])
+
+
+@compiled
+def _by_stratum(both: Slots, *, tiers: Any) -> list[Slots]:
+    """Both sides regrouped as block by slot, for each of the control's tiers.
+
+    Counting does it, so nothing is sorted.
+    """
+    own_room = {block: tier.capacity for tier in tiers[0] for block in tier.blocks}
+    blocks, size = len(own_room), both.mass.size
+    block = jnp.where(both.mass > 0, both.columns[BLOCK], blocks).astype(np.int32)
+    order = grouped(jnp.arange(size, dtype=np.int32), block, blocks + 1)
+    sizes = segment_sum(jnp.ones(size, np.int32), block, blocks + 1)
+    starts, regrouped = jnp.cumsum(sizes, dtype=np.int32) - sizes, []
+    for tier in tiers[1]:
+        chosen = np.array(tier.blocks)[:, None]
+        depth = np.arange(min(tier.capacity + max(own_room[b] for b in tier.blocks), size), dtype=np.int32)
+        source = backend.take(order, jnp.clip(starts[chosen] + jnp.minimum(depth, sizes[chosen] - 1), 0, size - 1))
+        columns = {name: backend.take(x, source) for name, x in both.columns.items()}
+        regrouped.append(Slots(columns, jnp.where(depth < sizes[chosen], backend.take(both.mass, source), 0.0)))
+    return regrouped

@@ -32,14 +32,14 @@ class HostCompression:
         foreseen = Sizes.of(np.maximum(counts, trial.atoms_foreseen * (counts > 0)), grouping, open_cells)
         if trial.atoms_foreseen:  # A layout that is too small for the next population would save nothing.
             needed = foreseen
-        self.layout = layout_for(needed, Sizes(_with_room(foreseen.blocks), _with_room(foreseen.both_sides)))
+        self.layout = layout_for(needed, Sizes(with_room(foreseen.blocks), with_room(foreseen.both_sides)))
 
     def atoms(self, *, with_time_order: bool) -> Atoms:
         atoms = self._atoms
         return atoms._replace(time_order=np.lexsort((atoms.event == 0, atoms.time))) if with_time_order else atoms
 
 
-def _with_room(sizes: np.ndarray) -> np.ndarray:
+def with_room(sizes: np.ndarray) -> np.ndarray:
     """Enough for a similar trial, and just under a number with four significant bits, so that a later run agrees."""
     sizes = sizes * 1.05 + 4 * np.sqrt(sizes) + 8
     step = np.maximum(16, 2 ** (np.floor(np.log2(sizes)) - 3))

@@ -143,7 +143,7 @@ def _compress_rows(
         return jnp.append(of_rows if chosen is None else backend.take(of_rows, chosen), of_tallies)
 
     used = jnp.append(is_used, tallies > 0)
-    time = jnp.minimum(column(rows.time, jnp.full(tally.size, tallied_time)), tallied_time)
+    time = jnp.minimum(column(rows.time, jnp.full(tally.size, jnp.nan_to_num(tallied_time, posinf=0.0))), tallied_time)
     event = jnp.where(time <= horizon, column(event, tally % codes), 0)
     home = column(home, tally // codes)
     mass = jnp.append(jnp.ones(room), tallies) if rows.counts is None else column(rows.counts, tallies)

@@ -15,6 +15,7 @@ from ..base.labels import Rows
 from ..base.segments import segment_sum
 from ..estimates.flags import Flag, Note, flags_where, general_notes, has
 from ..estimates.normal import normal_quantile
+from ..trials.cells import group_cells
 from .census import Census
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ _ARMS = "\0"  # stands for the arms in a sentence, so that arms with the same tr
 @dataclasses.dataclass(frozen=True, eq=False)
 class Diagnostics:
     census: Census
+    needs_every_stratum: bool = True
+    without_events: str = "distrust its Wald interval"  # the end of the note on an arm that has none
 
     @functools.cached_property
     def flags(self) -> Int[Array, "level time arm"]:
@@ -37,25 +40,32 @@ class Diagnostics:
         def in_any_block(holds: Any) -> Array:
             return segment_sum(holds.astype(float), grouping.level_of_block, len(grouping.levels)) > 0
 
-        empty = in_any_block(self._empty.any(axis=1)) | (census.participants == 0).any(axis=1)
+        empty = (census.participants == 0).any(axis=1)
+        if self.needs_every_stratum:
+            empty = empty | in_any_block(self._empty.any(axis=1))
         at_all_times = {
             Flag.EMPTY_CELL: empty,
             Flag.WINDOW_WITHOUT_CONTROL: (census.per_level(self._without_control) > 0)
             & (census.participants[:, 1] > 0),
-            Flag.UNEVEN_ALLOCATION: self._uneven,
+            Flag.UNEVEN_ALLOCATION: self._uneven if self._may_be_uneven else np.zeros(empty.shape, bool),
             Flag.LONE_PARTICIPANT: census.per_level(self._lone) > 0,
         }
-        by_time = {
-            Flag.NO_ARM_EVENTS: (census.events[:, 0] == 0) & ~empty[..., None],
-            Flag.NO_CONTROL_EVENTS: (census.events[:, 1] == 0) & ~empty[..., None],
-        }
+        by_time, has_events = {Flag(0): np.zeros((*empty.shape, len(times)), bool)}, census.protocol.outcome.has_events
+        if has_events:
+            by_time[Flag.NO_ARM_EVENTS] = (census.events[:, 0] == 0) & ~empty[..., None]
+            by_time[Flag.NO_CONTROL_EVENTS] = (census.events[:, 1] == 0) & ~empty[..., None]
         if census.protocol.population:
             small = in_any_block(census.needed & (census.by_block.min(axis=1) < 5))
-            by_time[Flag.SMALL_SAMPLE] = small[..., None] | (census.events.min(axis=1) < 10)
-        if census.protocol.outcome.has_times:
+            by_time[Flag.SMALL_SAMPLE] = small[..., None] | (has_events and census.events.min(axis=1) < 10)
+        if census.timed:
             by_time[Flag.SHORT_FOLLOW_UP] = census.per_level(census.pair_ends[..., None] < times) > 0
             by_time[Flag.CARRIED_FORWARD] = in_any_block(census.block_ends.min(axis=1)[..., None] < times)
         return flags_where(at_all_times)[:, None] | flags_where(by_time).swapaxes(1, 2)
+
+    @property
+    def _may_be_uneven(self) -> bool:
+        """Weighting by the probabilities of randomization leaves no bias to warn of."""
+        return not self.census.protocol.weighting and len(self.census.pairs[1]) > len(self.census.grouping.levels)
 
     @functools.cached_property
     def _empty(self) -> Bool[Array, "block side arm"]:
@@ -120,11 +130,30 @@ class Diagnostics:
             notes += general_notes(np.where(np.isin(np.arange(len(rows)), rest), flags, 0), rows, flag)
         return notes
 
+    @functools.cached_property
+    def _against_drift(self) -> str:
+        """Adjusting for the window is advised only where it would leave every arm an estimate."""
+        census, weighting = (
+            self.census,
+            'weight by each window\'s shares, with probabilities="estimated" (--probabilities estimated)',
+        )
+        name = census.protocol.cells.window_name
+        finer = group_cells(census.protocol.cells, [*census.grouping.adjusted, name], census.grouping.by)
+        if Diagnostics(dataclasses.replace(census, grouping=finer))._empty.any():
+            return f"{weighting}. Adjusting for the window would leave some strata empty"
+        return f"adjust for the window by adding {shown(name)} to adjust, or {weighting}"
+
+    @property
+    def _way_out(self) -> str:
+        if self.census.protocol.cells.window_name in self.census.grouping.adjusted:
+            return 'Merge windows, or leave the window out of adjust and give probabilities="estimated".'
+        return "Group the strata, merge windows or adjust for less."
+
     def _sentences(self, flag: Flag, level: int, arm: int, times: Array) -> Iterator[str]:
         census, grouping = self.census, self.census.grouping
         cells = grouping.cells
         in_level = "" if grouping.by is None else f" ({grouping.by} {shown(grouping.levels[level])})"
-        by_time = f" by time {times.max():g}" if census.protocol.outcome.has_times else ""
+        by_time = f" by time {times.max():g}" if census.timed else ""
         own_pairs, own_blocks = census.pairs[1] == level, (grouping.level_of_block == level)[:, None]
 
         def windows(holds: Array) -> list[str]:
@@ -148,7 +177,7 @@ class Diagnostics:
             for who, blocks in places(self._empty[:, :, arm]):
                 yield (
                     f"Stratum {strata(blocks)} has nobody in {who}, though it occurs in those windows, so the adjusted "
-                    "estimate is NaN. Group the strata, merge windows or adjust for less."
+                    f"estimate is NaN. {self._way_out}"
                 )
         elif flag == Flag.WINDOW_WITHOUT_CONTROL:
             for window in windows(self._without_control[:, arm]):
@@ -165,8 +194,7 @@ class Diagnostics:
         elif flag == Flag.UNEVEN_ALLOCATION:
             yield (
                 f"The ratio of {_ARMS} to control differs between windows by more than chance{in_level}. If risk "
-                "drifts over time this biases the estimate; adjust for the window by adding "
-                f"{shown(cells.window_name)} to adjust."
+                f"drifts over time this biases the estimate; {self._against_drift}."
             )
         elif flag == Flag.SHORT_FOLLOW_UP:
             ends = census.pair_ends[:, arm]
@@ -193,5 +221,5 @@ class Diagnostics:
         elif flag == Flag.NO_ARM_EVENTS:
             yield (
                 f"There are no events{by_time} in {_ARMS}{in_level}. A standard error cannot show that uncertainty, so "
-                "the relative risk of 0 gets a few-event (MOVER) interval; distrust Wald intervals of other estimands."
+                f"{self.without_events}."
             )

@@ -33,7 +33,7 @@ def lay_out_rows(census: Census, terms: tuple[Any, ...] | None, term_column: str
     keep = np.flatnonzero((exists | ~exists.any(axis=0))[level, arm])
 
     columns = {"arm": [protocol.arms[a] for a in arm[keep]]}
-    if protocol.outcome.has_times:
+    if census.timed:
         columns["time"] = census.times[time[keep]].tolist()
     if grouping.by is not None:
         columns[grouping.by] = [grouping.levels[v] for v in level[keep]]

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.arrays import Array, float64, namespace
-from ..base.errors import InputError, one_of
-from ..engine.census import Census
-from ..engine.compare import Adjust, Compared, Question, run_comparison
+from ..base.errors import InputError, joined, one_of
+from ..engine.compare import Compared, run_comparison
 from ..engine.comparison import Comparison
 from ..engine.compress import compress
 from ..engine.labelling import lay_out_rows
+from ..engine.question import Adjust, Estimand, Question
 from ..estimates.estimate import Estimate
 from ..estimates.few_events import RatioCounts
 from ..estimates.flags import Note
@@ -24,11 +24,12 @@ from ..estimates.quantity import Quantity
 from ..estimates.result import require_concrete
 from ..measures.curves import CURVES, restricted_mean, risk, survival
 from ..trials.trial import Trial
+from .augmented import CoxModels, doubly_robust
 
-_RELATIVE_RISK = Quantity.on_scale("log", "relative risk", null=1.0)
-_HAZARD_RATIO = Quantity.on_scale("log", "cumulative-hazard ratio", null=1.0)
+_RELATIVE_RISK = Quantity.on_scale("log", "relative risk", null=1.0, better="lower")
+_HAZARD_RATIO = Quantity.on_scale("log", "cumulative-hazard ratio", null=1.0, better="lower")
 _RISK = Quantity("adjusted risk", lowest=0.0, highest=1.0)
-_RISK_DIFFERENCE = Quantity("risk difference", null=0.0, lowest=-1.0, highest=1.0)
+_RISK_DIFFERENCE = Quantity("risk difference", null=0.0, lowest=-1.0, highest=1.0, better="lower")
 _TIME_GAINED = Quantity("restricted-mean difference", null=0.0, lowest=-1.0, highest=1.0, per_time=True)
 _UNDERSTATED = Note(
     "With a binary outcome Nelson-Aalen gives 1 - exp(-p), which understates the risk p; use Kaplan-Meier."
@@ -37,7 +38,13 @@ _UNDERSTATED = Note(
 
 @float64
 def relative_risk(
-    trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
+    trial: Trial,
+    times: Any = None,
+    *,
+    by: str | None = None,
+    adjust: Adjust = True,
+    curve: str = "kaplan-meier",
+    model: CoxModels | None = None,
 ) -> Estimate:
     """Each arm's risk over that of its concurrent controls, both standardized over the strata.
 
@@ -48,8 +55,9 @@ def relative_risk(
         trial: The data.
         times: One or more times since enrollment; left out for a binary outcome.
         by: A covariate, or the window, to report each level of.
-        adjust: True (all covariates), False, or a list of names, which may include the window.
+        adjust: True (all covariates and baseline columns), False, or a list of names, which may include the window.
         curve: "kaplan-meier" or "nelson-aalen".
+        model: `jp.models.cox()` gives doubly robust risks, for censoring that depends on the baseline columns.
 
     Returns:
         An `Estimate` with a row for each arm, time and level of `by`. Its intervals are on the log scale.
@@ -60,24 +68,28 @@ def relative_risk(
     array([0.25])
     """
 
-    def ratio(arm: Comparison, t: Array) -> Array:
-        active, control = arm.standardize(lambda P: risk(P, t, curve))
-        return active / control
-
-    compared = _compared(Question.of(trial, times, by, adjust), ratio, _RELATIVE_RISK, curve)
+    compared = _of_risks(
+        Question.of(trial, times, by, adjust), lambda active, control: active / control, _RELATIVE_RISK, curve, model
+    )
     estimate = dataclasses.replace(compared.estimate, counts=_effective_counts(compared))
     return _explained(compared._replace(estimate=estimate), trial, curve)
 
 
 @float64
 def adjusted_risk(
-    trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
+    trial: Trial,
+    times: Any = None,
+    *,
+    by: str | None = None,
+    adjust: Adjust = True,
+    curve: str = "kaplan-meier",
+    model: CoxModels | None = None,
 ) -> Estimate:
     """The two standardized risks behind each relative risk.
 
     Args:
         trial: The data.
-        times, by, adjust, curve: As for `relative_risk`.
+        times, by, adjust, curve, model: As for `relative_risk`.
 
     Returns:
         An `Estimate` with two rows where `relative_risk` has one, labelled by `side`: "active" and "control".
@@ -88,22 +100,27 @@ def adjusted_risk(
     array([0.02, 0.08])
     """
 
-    def both_risks(arm: Comparison, t: Array) -> dict[str, Array]:
-        active, control = arm.standardize(lambda P: risk(P, t, curve))
+    def both(active: Array, control: Array) -> dict[str, Array]:
         return {"active": active, "control": control}
 
-    return _explained(_compared(Question.of(trial, times, by, adjust), both_risks, _RISK, curve, "side"), trial, curve)
+    return _explained(_of_risks(Question.of(trial, times, by, adjust), both, _RISK, curve, model), trial, curve)
 
 
 @float64
 def risk_difference(
-    trial: Trial, times: Any = None, *, by: str | None = None, adjust: Adjust = True, curve: str = "kaplan-meier"
+    trial: Trial,
+    times: Any = None,
+    *,
+    by: str | None = None,
+    adjust: Adjust = True,
+    curve: str = "kaplan-meier",
+    model: CoxModels | None = None,
 ) -> Estimate:
     """Each arm's standardized risk minus that of its concurrent controls.
 
     Args:
         trial: The data.
-        times, by, adjust, curve: As for `relative_risk`.
+        times, by, adjust, curve, model: As for `relative_risk`.
 
     Returns:
         An `Estimate` with a row for each arm, time and level of `by`.
@@ -113,22 +130,20 @@ def risk_difference(
     array([-0.06])
     """
 
-    def difference(arm: Comparison, t: Array) -> Array:
-        active, control = arm.standardize(lambda P: risk(P, t, curve))
-        return active - control
-
     return _explained(
-        _compared(Question.of(trial, times, by, adjust), difference, _RISK_DIFFERENCE, curve), trial, curve
+        _of_risks(Question.of(trial, times, by, adjust), jnp.subtract, _RISK_DIFFERENCE, curve, model), trial, curve
     )
 
 
 @float64
-def restricted_mean_difference(trial: Trial, times: Any, *, by: str | None = None, adjust: Adjust = True) -> Estimate:
+def restricted_mean_difference(
+    trial: Trial, times: Any, *, by: str | None = None, adjust: Adjust = True, model: CoxModels | None = None
+) -> Estimate:
     """Each arm's standardized mean event-free time through each of `times`, minus that of its controls.
 
     Args:
         trial: The data, with follow-up times.
-        times, by, adjust: As for `relative_risk`.
+        times, by, adjust, model: As for `relative_risk`.
 
     Returns:
         An `Estimate` with a row for each arm, time and level of `by`, in the unit of time.
@@ -144,8 +159,13 @@ def restricted_mean_difference(trial: Trial, times: Any, *, by: str | None = Non
         return active - control
 
     if isinstance(trial, Trial) and not trial.protocol.outcome.has_times:
-        raise InputError("A restricted mean needs follow-up times, and this trial has a binary outcome.")
-    return _compared(Question.of(trial, times, by, adjust), difference, _TIME_GAINED, CURVES[0]).explained(trial)
+        raise InputError(
+            f"A restricted mean needs follow-up times, and this trial has {trial.protocol.outcome.described}."
+        )
+    question = Question.of(trial, times, by, adjust)
+    if model is not None:
+        return doubly_robust(question, jnp.subtract, _TIME_GAINED, model, of_time=True).explained(trial)
+    return _compared(question, difference, _TIME_GAINED, CURVES[0]).explained(trial)
 
 
 @float64
@@ -179,7 +199,7 @@ def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> p
 
     Args:
         trial: The data.
-        times, by: As for `relative_risk`.
+        times, by: As for `relative_risk`. Without `times`, all follow-up counts.
 
     Returns:
         The rows of `relative_risk`, with `participants`, `events`, `control_participants` and `control_events`.
@@ -189,10 +209,10 @@ def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> p
     ['v', np.int64(1000), np.int64(20), np.int64(1000), np.int64(80)]
     """
     require_concrete(trial, "event_counts()")
-    question = Question.of(trial, times, by, False)
+    question = Question.of(trial, times, by, False, may_see_all=True)
     compression = compress(trial, question.grouping, question.times, question.horizon, for_curves=False)
     atoms = compression.atoms(with_time_order=False)
-    census = Census(atoms, trial.protocol, question.grouping, question.times)
+    census = question.census_of(atoms)
     places = lay_out_rows(census, None)
     people = census.participants[places.level, :, places.arm]
     events = census.events[places.level, :, places.arm, places.time]
@@ -206,11 +226,34 @@ def event_counts(trial: Trial, times: Any = None, *, by: str | None = None) -> p
     return places.rows.to_frame().assign(**{name: x.astype(int) if whole else x for name, x in columns.items()})
 
 
-def _compared(
-    question: Question, estimand: Callable[..., Any], quantity: Quantity, curve: str, term_column: str = "term"
+def _of_risks(
+    question: Question, combine: Callable[[Array, Array], Any], quantity: Quantity, curve: str, model: CoxModels | None
 ) -> Compared:
+    """A function of the arm's risk and the controls'."""
+    if model is None:
+        return _compared(
+            question, lambda arm, t: combine(*arm.standardize(lambda P: risk(P, t, curve))), quantity, curve
+        )
+    if curve != CURVES[0]:
+        raise InputError("With model= the curves are those of the working models; leave curve= out.")
+    return doubly_robust(question, combine, quantity, model, of_time=False)
+
+
+def _compared(question: Question, function: Callable[..., Any], quantity: Quantity, curve: str) -> Compared:
     one_of("curve", curve, CURVES)
-    return run_comparison(question, estimand, quantity, term_column=term_column, known_as=(quantity.name, curve))
+    protocol = question.trial.protocol
+    method = f"Survival was estimated by the {curve.title()} method"
+    if not protocol.outcome.has_times and curve == CURVES[0]:
+        method = "Risks are proportions with the event"
+    elif protocol.schema.causes and "risk" in quantity.name:
+        method = (
+            f"Risks are Aalen-Johansen cumulative incidences, with events coded {joined(protocol.schema.causes[1:])} "
+            "as competing"
+        )
+    estimand = Estimand(function, quantity, (quantity.name, curve), method, "side")
+    if quantity is _RELATIVE_RISK:
+        estimand = estimand._replace(without_events="the relative risk of 0 gets a few-event (MOVER) interval")
+    return run_comparison(question, estimand)
 
 
 def _explained(compared: Compared, trial: Trial, curve: str) -> Estimate:

@@ -163,8 +163,8 @@ class TracedContrast:
         """What the contrast of two such quantities measures."""
         if self.built_in and self.name == "difference":
             width = of.highest - of.lowest
-            return Quantity(self.name, null=0.0, lowest=-width, highest=width, per_time=of.per_time)
-        quantity = Quantity.on_scale(self.scale, self.name, self.neutral)
+            return Quantity(self.name, null=0.0, lowest=-width, highest=width, per_time=of.per_time, unlike=of.unlike)
+        quantity = dataclasses.replace(Quantity.on_scale(self.scale, self.name, self.neutral), unlike=of.unlike)
         return dataclasses.replace(quantity, lowest=-np.inf) if of.lowest < 0 and not of.is_ratio else quantity
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from ..base import plotting
 from ..base.arrays import Array, float64, is_traced, namespace, pytree, to_host
 from ..base.errors import InputError, between, warn
-from ..base.labels import Label, Rows
+from ..base.labels import Label, Rows, as_list
 from . import checks, summaries
 from .contrasts import Theta, TracedContrast, as_contrast
 from .few_events import EfficacyCounts, EventCounts, RatioCounts
@@ -41,7 +41,7 @@ _FROM_DERIVATIVES = (
 )
 
 
-@pytree("rows", "quantity", host_only=("remarks",))
+@pytree("rows", "quantity", host_only=("remarks", "methods"))
 class Estimate(Result):
     """Estimates with their joint covariance, in the row order of `to_frame()`.
 
@@ -50,6 +50,7 @@ class Estimate(Result):
         std_error: Their standard errors, on the linear scale.
         covariance: Their covariance matrix.
         flags: For each row, the bits of every `Flag` that concerns it.
+        variance_removed: After adjustment for baseline columns, the share of each variance that it removed.
 
     >>> rr = Estimate.from_moments([0.4, 0.5], [[0.01, 0.005], [0.005, 0.01]], arms=["A", "B"])
     >>> rr.contrast("difference", "A")
@@ -67,6 +68,8 @@ class Estimate(Result):
     counts: EventCounts | None = None  # for intervals that hold with few events
     source: Influence | None = None
     profile: Profile | None = None  # for a contrast
+    variance_removed: Float[Array, " row"] | None = None
+    methods: tuple[str, ...] = ()  # how it was made, in sentences for a report
     remarks: tuple[Note, ...] | None = None
 
     stored_as = "estimate"
@@ -93,8 +96,11 @@ class Estimate(Result):
         """
         value, covariance, labels = checked_moments(value, covariance, arms)
         rows = Rows(("arm",), tuple((label,) for label in labels))
-        quantity = Quantity(is_ratio=True) if scale is None else Quantity.on_scale(scale)
-        return explain(assemble(value, covariance, rows, np.zeros(len(rows), np.int32), quantity))
+        quantity = Quantity(is_ratio=True, better="lower") if scale is None else Quantity.on_scale(scale)
+        given = assemble(value, covariance, rows, np.zeros(len(rows), np.int32), quantity)
+        return explain(
+            dataclasses.replace(given, methods=("The estimates and their covariance were given, not computed.",))
+        )
 
     @property
     def name(self) -> str:
@@ -156,6 +162,8 @@ class Estimate(Result):
         figures = {"estimate": self.value, "std_error": self.std_error, "lower": lower, "upper": upper}
         if p_value is not None:
             figures["p_value"] = p_value
+        if self.variance_removed is not None:
+            figures["variance_removed"] = self.variance_removed
         return self.figures_frame(**figures)
 
     @float64
@@ -180,6 +188,7 @@ class Estimate(Result):
             rows=self.rows.take(chosen),
             counts=jax.tree.map(lambda x: x[chosen], self.counts),
             profile=self.profile and self.profile.take(chosen),
+            variance_removed=jax.tree.map(lambda x: x[chosen], self.variance_removed),
             source=None if self.source is None else MappedInfluence(self.source, chosen),
             remarks=None if self.remarks is None else inherit_notes(self.remarks, depends),
         )
@@ -229,17 +238,18 @@ class Estimate(Result):
         return versus_best(self, theta, better, level)
 
     @float64
-    def transform(self, f: Callable[[Array], Any], *, scale: str = "linear") -> Estimate:
+    def transform(self, f: Callable[[Array], Any], *, scale: str = "linear", labels: Any = None) -> Estimate:
         """The delta method for any JAX function of `.value`.
 
         Args:
             f: A function that returns a scalar, an array or a dict of them.
             scale: The default scale of the new intervals.
+            labels: A `term` for each number that `f` returns.
 
         Returns:
             An `Estimate`. One as long as `.value` keeps the labels; any other is labelled by `term`.
         """
-        return self._transformed(f, Quantity.on_scale(scale))
+        return self._transformed(f, Quantity.on_scale(scale), labels=labels)
 
     @float64
     def efficacy(self) -> Estimate:
@@ -251,7 +261,16 @@ class Estimate(Result):
         if self.null == 0 or is_paired(self.rows) or "side" in self.rows.names:
             raise InputError(f"Efficacy is 1 - relative risk, but this estimate is the {self.name}.")
         ratio = self.quantity
-        efficacy = Quantity("efficacy", ratio.scale, 0.0, 1 - ratio.highest, 1 - ratio.lowest, mirrored=True)
+        efficacy = Quantity(
+            "efficacy",
+            ratio.scale,
+            0.0,
+            1 - ratio.highest,
+            1 - ratio.lowest,
+            mirrored=True,
+            better="higher",
+            unlike=ratio.unlike,
+        )
         counts = self.ratio_counts and EfficacyCounts(*jax.tree.leaves(self.counts))
         return self._transformed(lambda rr: 1 - rr, efficacy, counts)
 
@@ -267,12 +286,20 @@ class Estimate(Result):
         """
         return plotting.draw("forest", self, ax, **options)
 
-    def _transformed(self, f: Callable[[Array], Any], quantity: Quantity, counts: Any = None) -> Estimate:
+    def _transformed(
+        self, f: Callable[[Array], Any], quantity: Quantity, counts: Any = None, labels: Any = None
+    ) -> Estimate:
         self.require_single()
         transform = Transform(f, self.value)
         (value, slopes), rows = transform.linearized(), transform.rows
         depends = (slopes != 0) & (slopes > -np.inf) & (slopes < np.inf)
-        if rows.labels == tuple((i,) for i in range(len(self.rows))):
+        if labels is not None:
+            if len(set(as_list(labels))) != len(rows) or len(as_list(labels)) != len(rows):
+                raise InputError(
+                    f"labels must be {len(rows)} different ones, one for each number returned, not {labels!r:.60}."
+                )
+            rows = Rows.of_terms(as_list(labels))
+        elif rows.labels == tuple((i,) for i in range(len(self.rows))):
             rows, depends = self.rows, depends | np.eye(len(self.rows), dtype=bool)
         return self._mapped(
             value, slopes, depends, rows, quantity, counts, lambda se: transform.near_a_kink(self.covariance, se)
@@ -312,11 +339,25 @@ class Estimate(Result):
     def pair_flags(self, contrast: TracedContrast, first: np.ndarray, second: np.ndarray) -> Array:
         """What is doubtful in contrasting these rows with those."""
         outside = contrast.is_outside(self.value)
-        return flags_where({Flag.OUTSIDE_DOMAIN: outside[first] | outside[second]})
+        return flags_where(
+            {
+                Flag.OUTSIDE_DOMAIN: outside[first] | outside[second],
+                Flag.DIFFERENT_POPULATIONS: self._unlike(first, second),
+            }
+        )
 
     def group_flags(self, table: np.ndarray) -> np.ndarray:
         """What is doubtful in setting the rows of each line of `table` against each other."""
-        return np.zeros(len(table), np.int32)
+        return flags_where(
+            {Flag.DIFFERENT_POPULATIONS: self._unlike(table[:, :, None], table[:, None]).any(axis=(1, 2))}
+        )
+
+    def _unlike(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        pairs = np.broadcast(first, second)
+        if not self.quantity.unlike or "arm" not in self.rows.names:
+            return np.zeros(pairs.shape, bool)
+        arms = self.rows.column("arm")
+        return np.reshape([frozenset((arms[i], arms[j])) in self.quantity.unlike for i, j in pairs], pairs.shape)
 
     def group_notes(self, table: np.ndarray) -> list[Note]:
         return [Note(f"{MEANING[flag]}.") for flag in Flag(int(np.bitwise_or.reduce(self.group_flags(table))))]
@@ -345,7 +386,10 @@ class Estimate(Result):
         inherited = inherit(self.flags, depends)
         flags = inherited | raised | flags_where({Flag.KINK: to_host(near_a_kink(xp.sqrt(xp.diagonal(covariance))))})
         source = None if self.source is None else MappedInfluence(self.source, slopes)
-        result = assemble(value, covariance, rows, flags, quantity, source, counts)
+        how = f"The {quantity.name} is a function of those estimates, with its standard error by the delta method."
+        result = dataclasses.replace(
+            assemble(value, covariance, rows, flags, quantity, source, counts), methods=(*self.methods, how)
+        )
 
         def fresh() -> Iterable[Note]:
             return general_notes(np.broadcast_to(raised, len(rows)), rows)
@@ -397,6 +441,8 @@ class Estimate(Result):
         arrays, _ = super().record(keep_covariance)
         if len(self.rows) <= SMALL_COVARIANCE if keep_covariance is None else keep_covariance:
             arrays["covariance"] = self.covariance
+        if self.variance_removed is not None:
+            arrays["variance_removed"] = self.variance_removed
         if self.counts is not None:
             arrays["counts"] = self.counts.table()
         kind = "efficacy" if self.quantity.mirrored else "" if self.counts is None else self.counts.kind
@@ -412,6 +458,7 @@ class Estimate(Result):
             quantity=Quantity.from_labels(dict(labels)),
             counts=EventCounts.from_table(labels["kind"], arrays["counts"]) if "counts" in arrays else None,
             profile=rebuilt_profile(arrays, labels),
+            variance_removed=arrays.get("variance_removed"),
         )
 
     @property
@@ -422,6 +469,10 @@ class Estimate(Result):
         lower, upper, _ = self.limits(**options, p_values=False)
         value, std_error, flags = (np.asarray(x) for x in (self.value, self.std_error, self.flags))
         figures = summaries.of_intervals(value, std_error, (lower, upper), truth, options["simultaneous"])
+        if self.variance_removed is not None:
+            figures |= summaries.mean(
+                "variance_removed", np.asarray(self.variance_removed), np.isfinite(self.variance_removed)
+            )
         return figures | summaries.troubles(np.isnan(lower) | np.isnan(upper), flags)
 
     def per_replicate(self, **options: Any) -> np.ndarray:

@@ -25,6 +25,7 @@ from .flags import Flag, Note, flags_where
 from .influence import DenseInfluence, clustered_covariance
 from .quantity import Quantity
 
+BY_DIFFERENTIATION = "The joint covariance comes from influence functions found by automatic differentiation"
 _WHAT = "The estimand"
 _UNCHECKED = (
     "The estimand uses a per-row array from outside the measure, so it could not be checked for going "
@@ -67,23 +68,36 @@ def estimate(estimand: Callable[[Measure], Any], measure: Measure, *, scale: str
     quantity, P = Quantity.on_scale(scale), dataclasses.replace(with_time_order(measure), clusters=None)
     traced = trace_estimand(estimand, P)
     value, covariance, slopes = to_host(_differentiate(traced.function, P))
-    influence, flags = slopes.T * P.mass.sum(), np.zeros(value.shape, np.int32)
-    notes = missing_value_notes(traced.uses.columns, P.schema)
-
-    enlarged = _traced_on_more_atoms(estimand, P)
-    if enlarged is None:
-        notes.append(Note(_UNCHECKED))
-    elif enlarged.terms != traced.terms:  # It returns a value per atom.
-        flags, enlarged = flags | Flag.IGNORES_WEIGHTS, None
-    if checks.run_now(traced.uses.raw_values or traced.uses.kinks):
-        options = {"kinks": traced.uses.kinks, "weights": traced.uses.weights}
-        flags = flags | to_host(_check(traced.function, enlarged and enlarged.function, P, slopes, **options))
+    flags, unchecked = check_flags(estimand, traced, P, slopes)
+    influence, notes = slopes.T * P.mass.sum(), missing_value_notes(traced.uses.columns, P.schema) + unchecked
+    uses.current().inexact |= traced.uses.inexact
     if measure.clusters is not None:
         covariance, few = clustered_covariance(influence, None, P.mass, measure.clusters)
         flags = flags | flags_where({Flag.FEW_CLUSTERS: few})
 
     rows = Rows.of_terms(traced.terms)
-    return explain(assemble(value, covariance, rows, flags, quantity, DenseInfluence(influence)), fresh=lambda: notes)
+    result = assemble(value, covariance, rows, flags, quantity, DenseInfluence(influence))
+    how = (
+        "The estimand is the analyst's own function of the data. "
+        f"{BY_DIFFERENTIATION}{', summed within clusters' * (measure.clusters is not None)}."
+    )
+    return explain(dataclasses.replace(result, methods=(how,)), fresh=lambda: notes)
+
+
+def check_flags(
+    estimand: Callable[[Measure], Any], traced: Traced, P: Measure, slopes: Array
+) -> tuple[Array, list[Note]]:
+    """What the checks find of an estimand with these slopes, and a note if some could not be run."""
+    flags, used = np.zeros(len(slopes), np.int32), traced.uses
+    enlarged = _traced_on_more_atoms(estimand, P)
+    notes = [Note(_UNCHECKED)] if enlarged is None else []
+    if enlarged is not None and enlarged.terms != traced.terms:  # It returns a value per atom.
+        flags, enlarged = flags | Flag.IGNORES_WEIGHTS, None
+    if checks.run_now(used.raw_values or used.kinks):
+        options = {"kinks": used.kinks, "weights": used.weights}
+        found = to_host(_check(traced.function, enlarged and enlarged.function, P, slopes, **options))
+        flags = flags | (found & ~int(Flag.NOT_SMOOTH) if used.inexact else found)
+    return flags, notes
 
 
 def trace_estimand(estimand: Callable[[Measure], Any], P: Measure) -> Traced:

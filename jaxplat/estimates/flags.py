@@ -46,6 +46,10 @@ class Flag(enum.IntFlag):
     KINK = 1 << 19
     COUNTS_ATOMS = 1 << 20
     OUTSIDE_DOMAIN = 1 << 21
+    DIFFERENT_POPULATIONS = 1 << 22
+    MANY_COVARIATES = 1 << 23
+    EXTREME_WEIGHTS = 1 << 24
+    BAD_ALLOCATION = 1 << 25
 
 
 MEANING = {
@@ -68,7 +72,9 @@ MEANING = {
     ),
     Flag.EMPTY_CELL: "A stratum has nobody in the arm, or nobody among its concurrent controls",
     Flag.WINDOW_WITHOUT_CONTROL: "A window has active participants and no control",
-    Flag.UNEVEN_ALLOCATION: "The ratio of arm to control differs between windows; adjust for the window",
+    Flag.UNEVEN_ALLOCATION: (
+        "The ratio of arm to control differs between windows; adjust for the window, or give probabilities"
+    ),
     Flag.SHORT_FOLLOW_UP: "Follow-up in one of the arm's windows ends before the time asked for",
     Flag.LONE_PARTICIPANT: "A single participant brings a window's controls into the comparison",
     Flag.NO_CONTROL_EVENTS: "The concurrent controls have no events",
@@ -107,6 +113,22 @@ MEANING = {
     Flag.OUTSIDE_DOMAIN: (
         "An estimate is outside the contrast's domain, so the contrast is taken at the nearest point inside. Its "
         "profile limits and tests stand, and its standard error does not"
+    ),
+    Flag.DIFFERENT_POPULATIONS: (
+        "The arms were open to different people, so comparing them also compares those populations. Restrict the "
+        "trial to the people who could get either, unless you know that the effects are the same in both"
+    ),
+    Flag.MANY_COVARIATES: (
+        "There are fewer than five events, or participants for an outcome without events, to each baseline column, so "
+        "the adjustment may add more noise than it removes. Name fewer columns in adjust"
+    ),
+    Flag.EXTREME_WEIGHTS: (
+        "The censoring model gives someone less than a 1 in 20 chance of still being followed, so the estimate leans "
+        "on a few people and its interval may cover too seldom. Use an earlier time, or fewer covariates"
+    ),
+    Flag.BAD_ALLOCATION: (
+        "The allocation rule returned a negative, NaN or infinite weight, or none for the control, so the weights "
+        "before that look were kept"
     ),
 }
 

@@ -23,9 +23,13 @@ def normal_quantile(probability: float) -> float:
 
 
 def normal_tail(z: Array) -> Array:
-    """P(Z > z). The standard library serves on the host: SciPy would slow every command's start."""
+    """P(Z > z). The standard library serves for a few values: SciPy would slow every command's start."""
     if is_traced(z):
         return jax.lax.erfc(z / math.sqrt(2)) / 2
+    if np.size(z) > 1000:
+        from scipy.special import ndtr
+
+        return ndtr(-np.asarray(z))
     with np.errstate(invalid="ignore"):
         return np.vectorize(math.erfc, otypes=[float])(np.asarray(z) / math.sqrt(2)) / 2
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array, namespace
 from ..base.errors import InputError, one_of
-from ..base.labels import Rows
+from ..base.labels import Label, Rows
 
 SCALES = ("linear", "log", "logit")
 
@@ -25,13 +25,23 @@ class Quantity:
     per_time: bool = False  # The range is that multiple of the row's time, as for a restricted mean.
     is_ratio: bool = False  # Tests may take its logarithm.
     mirrored: bool = False  # It is one minus a ratio, and its log scale is that ratio's.
+    better: str | None = None  # which way, where an event is bad
+    grows: bool = False  # It is a test's statistic, which grows with the information, and estimates nothing.
+    unlike: frozenset[frozenset[Label]] = frozenset()  # pairs of arms that were open to different people
 
     @classmethod
-    def on_scale(cls, scale: str, name: str = "estimate", null: float | None = None) -> Quantity:
+    def on_scale(
+        cls, scale: str, name: str = "estimate", null: float | None = None, better: str | None = None
+    ) -> Quantity:
         """A quantity whose range is that of its scale."""
         one_of("scale", scale, SCALES)
         lowest, highest = {"linear": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (0.0, 1.0)}[scale]
-        return cls(name, scale, null, lowest, highest, is_ratio=scale == "log")
+        return cls(name, scale, null, lowest, highest, is_ratio=scale == "log", better=better)
+
+    @property
+    def no_effect(self) -> float:
+        """The null, or else the usual one for the scale."""
+        return self.null if self.null is not None else 1.0 if self.is_ratio else 0.5 if self.scale == "logit" else 0.0
 
     def limits(self, rows: Rows) -> tuple[Any, Any]:
         """The least and the greatest value that each row could have."""

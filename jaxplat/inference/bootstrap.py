@@ -93,7 +93,11 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
         return [] if complete.all() else [Note(f"{replicates - int(complete.sum()):,} of {replicates:,} {text}")]
 
     flags = original.flags & ~int(_ABOUT_DERIVATIVES)
-    return explain(assemble(original.value, covariance, original.rows, flags, original.quantity), inherited, failures)
+    how = (
+        f"Standard errors from derivatives were replaced by those of {replicates:,} reweightings with Poisson weights."
+    )
+    result = assemble(original.value, covariance, original.rows, flags, original.quantity)
+    return explain(dataclasses.replace(result, methods=(*original.methods, how)), inherited, failures)
 
 
 @compiled

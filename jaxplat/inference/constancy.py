@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import Array, float64, namespace
 from ..base.errors import InputError, between, listing
 from ..base.labels import Rows
-from ..engine.compare import Adjust
+from ..engine.question import Adjust
 from ..estimands.risks import relative_risk
 from ..estimates.flags import Flag, Note, flags_where, inherit, inherit_notes
 from ..estimates.normal import chi_squared_tail

@@ -35,6 +35,7 @@ class Test(Result):
     stored_arrays: ClassVar[tuple[str, ...]] = ("statistic", "p_value", "reject", "flags")
     headline = Headline("power", "rejection_rate", "power_difference", by_ratio=False)
 
+    has_truth = True
     z_covariance: Array | None = None  # of the `normal_statistics` from trial to trial, where a plan has found it
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:

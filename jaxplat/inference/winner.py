@@ -6,12 +6,12 @@ import functools
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, each, float64, namespace, pytree
+from ..base.arrays import Array, each, float64, namespace, pytree, repeated
 from ..base.compilation import compiled_if_traced
 from ..base.errors import InputError
 from ..base.labels import Label, Rows
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 
 _HALVINGS = 40
+_USUAL_TIE = 0.015  # in standard errors: a quarter of an event in 200
 
 
 @pytree("rows", "arms", "name", "null", "scale", "level", "better", host_only=("remarks", "tested"))
@@ -140,7 +141,12 @@ def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Wi
     groups, arms, table = rivalry(estimate, level, better)
     scaled, sign = on_own_scale(estimate).tidied(), -1 if better == "lower" else 1
     moments = sign * scaled.value[table], scaled.covariance[table[:, :, None], table[:, None]], scaled.usable[table]
-    index, found = each(functools.partial(_in_one_group, alpha=1 - level), *moments)
+    # Counts can tie exactly, which a normal never does. Two that round to the same count are a quarter apart on
+    # average.
+    tie = _USUAL_TIE * namespace(scaled.covariance).diagonal(scaled.covariance) ** 0.5
+    if (counts := estimate.ratio_counts) is not None:
+        tie = 0.25 / namespace(counts).maximum(counts.events, 0.5)
+    index, found = each(functools.partial(_in_one_group, alpha=1 - level), *moments, tie[table])
     xp = namespace(found)
     lower, middle, upper = scaled.back(sign * found).T[::sign]
     depends = (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1)
@@ -167,15 +173,16 @@ def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Wi
 
 
 @compiled_if_traced
-def _in_one_group(value: Array, covariance: Array, usable: Array, *, alpha: float) -> tuple[Array, Array]:
+def _in_one_group(value: Array, covariance: Array, usable: Array, tie: Array, *, alpha: float) -> tuple[Array, Array]:
     """Higher is better. The winner, and its lower limit, estimate and upper limit."""
     xp, beta = namespace(value, covariance), alpha / 10
     index = xp.where(usable, value, -xp.inf).argmax()
     std_error = xp.sqrt(covariance[index, index])
     # How far the winner's estimate could fall, or rise, with the independent part of the others held, and still win.
     closing = 1 - covariance[index] / covariance[index, index]
-    room = (value - value[index]) / (xp.where(closing == 0, 1.0, closing) * std_error)
-    least = xp.minimum(xp.where(usable & (closing > 1e-9), room, -xp.inf).max(), -1e-7)
+    lead = value[index] - value
+    room = -xp.where(lead < 1e-9 * std_error, tie[index], lead) / (xp.where(closing == 0, 1.0, closing) * std_error)
+    least = xp.where(usable & (closing > 1e-9), room, -xp.inf).max()
     most = xp.where(usable & (closing < -1e-9), room, xp.inf).min()
     reach = critical_value(root_of(covariance), alpha=beta, two_sided=True)
     tail = (alpha - beta) / (2 * (1 - beta))
@@ -186,10 +193,5 @@ def _in_one_group(value: Array, covariance: Array, usable: Array, *, alpha: floa
         below = (low - normal_tail(-mean)) / (low - high)
         return xp.where(below > np.array([1 - tail, 0.5, tail]), mean + step, mean - step), step / 2
 
-    state = (xp.zeros(3), reach / 2)
-    if xp is np:
-        for count in range(_HALVINGS):
-            state = halve(count, state)
-    else:
-        state = jax.lax.fori_loop(0, _HALVINGS, halve, state)
+    state = repeated(halve, (xp.zeros(3), reach / 2), _HALVINGS, traced=xp is jnp)
     return index, xp.where(usable.any(), value[index] + state[0] * std_error, xp.nan)

@@ -23,7 +23,7 @@ from ..estimates.estimate import Estimate
 from ..estimates.normal import normal_quantile
 from ..estimates.scales import arms_by_group
 from ..inference.noninferiority.result import NoninferiorityTest
-from ..planning.expected import planned_analysis
+from ..planning.populations import planned_analysis
 from ..simulation.simulate import simulate
 from ..simulation.study import Study
 from ..trials.trial import Trial
@@ -84,7 +84,7 @@ def simulated_figures(
 def _on_the_boundary(design: Design, candidate: Label, evidence: Callable[[Design], float]) -> Design | None:
     from scipy.optimize import brentq
 
-    if design.event_times is not None:
+    if design.sampler is not None:
         return None
 
     @functools.cache

@@ -25,7 +25,7 @@ from ..inference.contrast_check import checked
 from ..inference.noninferiority.decision import noninferiority
 from ..inference.noninferiority.margins import margins_of
 from ..inference.noninferiority.result import NoninferiorityTest
-from ..planning.expected import first_look, planned_analysis, planned_tests
+from ..planning.populations import first_look, planned_analysis, planned_tests
 from ..trials.trial import Trial
 from .confirmation import simulated_figures
 

@@ -14,8 +14,9 @@ from ..base.arrays import Array, float64, is_traced
 from ..base.compilation import compiled
 from ..base.errors import InputError, one_of
 from ..base.labels import Label, position
+from . import uses
 from .measure import Measure
-from .ordering import FollowUp, follow_up, safe_ratio, sum_after
+from .ordering import FollowUp, first_tied, follow_up, in_original_order, safe_ratio, sum_after
 
 CURVES = ("kaplan-meier", "nelson-aalen")
 _Curve: TypeAlias = Callable[[Array], Array]  # a function of one time
@@ -132,6 +133,41 @@ def restricted_mean(P: Measure, t: Any) -> Array:
     array([1., 2.])
     """
     return _at_times(follow_up(P), t, P.horizon, _restricted_mean)
+
+
+@float64
+def survival_at_atoms(P: Measure, of: str = "event", before: bool = False) -> Array:
+    """The Kaplan-Meier curve at each atom's own time.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        of: "event", for the chance of no event of any cause; or "censoring", for the chance of not being censored.
+            Someone with an event is not at risk of censoring at that time, so that weighting events by one over
+            this curve, just before their times, gives back Kaplan-Meier.
+        before: Take the curve just before each time.
+
+    Returns:
+        One probability for each atom.
+
+    >>> import pandas as pd
+    >>> P = Measure.from_frame(pd.DataFrame({"time": [1, 2, 2, 3], "event": [1, 1, 0, 1]}))
+    >>> survival_at_atoms(P), survival_at_atoms(P, "censoring", before=True)
+    (array([0.75, 0.5 , 0.5 , 0.  ]), array([1. , 1. , 1. , 0.5]))
+    """
+    one_of("curve to take", of, ("event", "censoring"))
+    uses.current().raw_values = True
+    return _at_atoms(follow_up(P), of_event=of == "event", before=bool(before))
+
+
+@compiled
+def _at_atoms(given: FollowUp, *, of_event: bool, before: bool) -> Array:
+    atoms = given.in_order()
+    steps, ends_curve, _ = _kaplan_meier_steps(atoms if of_event else atoms._replace(event=atoms.event == 0))
+    through = jnp.append(0.0, sum_after(steps[::-1])[::-1] + steps)
+    count = first_tied(atoms.time) if before else (len(steps) - first_tied(atoms.time[::-1]))[::-1]
+    ended = count > jnp.where(ends_curve, jnp.arange(len(steps)), len(steps)).min()
+    curve = jnp.where(ended, 0.0, jnp.exp(-backend.take(through, count)))
+    return in_original_order(jnp.where((atoms.mass > 0).any(), curve, jnp.nan), given.order)
 
 
 def _at_times(atoms: FollowUp, t: Any, horizon: float, make: Callable[..., _Curve], *options: Hashable) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import Array, float64, namespace, pytree
+from ..base.arrays import Array, float64, is_traced, namespace, pytree
 from ..base.columns import cluster_codes, frequencies, require_columns
 from ..base.compilation import compiled_if_traced
 from ..base.errors import InputError, shown, unknown
@@ -24,6 +24,7 @@ from . import uses
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
+PRIVATE = "\0"  # begins the names of columns that an estimand is not shown
 _FEW_VALUES = 64
 
 
@@ -38,6 +39,9 @@ class Schema:
     horizon: float = math.inf
     in_time_order: bool = False
     follow_up_problem: str = ""
+    eventless: bool = False  # The outcome is a number. Any columns `time` and `event` are only placeholders.
+    gridded: bool = False  # The atoms are the points of a quadrature, and stand for a continuous distribution.
+    unpacked: tuple[str, ...] = ()  # columns of the trial that packed atoms do not hold
 
 
 class LabelColumn:
@@ -109,7 +113,7 @@ class Measure:
             else:
                 columns[name], levels = encode(column)
                 labels.append((name, levels))
-        values = [(name, few) for name in columns if name not in dict(labels) and (few := _few_values(columns[name]))]
+        values = [(name, few) for name in columns if name not in dict(labels) and (few := few_values(columns[name]))]
         problem = _follow_up_problem(columns, dict(labels))
         return cls(
             columns,
@@ -121,7 +125,15 @@ class Measure:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns."""
-        return tuple(self._columns)
+        hidden = ("time", "event") if self.schema.eventless else ()
+        return tuple(name for name in self._columns if name not in hidden and not name.startswith(PRIVATE))
+
+    @property
+    def n(self) -> Array:
+        """The number of participants. It is a constant under differentiation."""
+        uses.current().inexact = True
+        total = self.mass.sum()
+        return jax.lax.stop_gradient(total) if is_traced(total) else total
 
     @property
     def horizon(self) -> float:
@@ -140,8 +152,10 @@ class Measure:
         return self._column(name)
 
     def _column(self, name: str) -> Any:
-        if name not in self._columns:
-            raise unknown("column", name, self._columns)
+        if name in self.schema.unpacked and name not in self._columns:
+            raise uses.NeedsEveryRow
+        if name not in self.columns:
+            raise unknown("column", name, self.columns)
         uses.current().columns.add(name)
         column = self._columns[name]
         if (labels := dict(self.schema.labels).get(name)) is not None:
@@ -188,6 +202,25 @@ class Measure:
         """
         mask = self._mask(mask, labels)
         return dataclasses.replace(self, mass=namespace(mask, self.mass).where(mask, self.mass, 0.0))
+
+    @float64
+    def reweighted(self, weights: Any) -> Measure:
+        """The measure with its weights multiplied by others, which may themselves depend on the measure.
+
+        Args:
+            weights: A number of 0 or more for each atom, such as an inverse probability.
+
+        Returns:
+            The same atoms, with the same `n`. Curves on it are weighted curves.
+        """
+        weights = self._per_atom(self[weights] if isinstance(weights, str) else weights, "P.reweighted")
+        xp = namespace(weights, self.mass)
+        weights = xp.where(self.mass > 0, weights, 0.0)
+        if weights.ndim != 1 or (xp is np and not (np.isfinite(weights) & (weights >= 0)).all()):
+            raise InputError("P.reweighted needs one finite weight of 0 or more for each atom.")
+        uses.current().reweights = True
+        mass = self.mass * weights * xp.where((weights >= 0).all(), 1.0, xp.nan)
+        return dataclasses.replace(self, mass=rescaled(mass, self.mass.sum()))
 
     def which_leaves_vary(self) -> list[bool]:
         """For each array of this pytree, whether an estimand is differentiated in it."""
@@ -240,6 +273,11 @@ def _mean(mass: Array, values: Array) -> Array:
     return xp.tensordot(mass, xp.where(counted, values, 0).astype(np.float64), 1) / mass.sum()
 
 
+def rescaled(mass: Array, total: Array) -> Array:
+    """Masses in the same proportions, with this total. No mass stays no mass."""
+    return mass * (total / namespace(mass, total).where(mass.sum() == 0, 1.0, mass.sum()))
+
+
 def raw_columns(P: Measure) -> dict[str, Array]:
     """The stored arrays, for code in this package that is known to respect the weights."""
     return P._columns
@@ -253,7 +291,7 @@ def with_time_order(P: Measure) -> Measure:
     return dataclasses.replace(P, time_order=namespace(time, event).lexsort((event == 0, time)))
 
 
-def _few_values(column: np.ndarray) -> tuple[Label, ...]:
+def few_values(column: np.ndarray) -> tuple[Label, ...]:
     if column.dtype == bool:
         return (False, True)
     if len(pd.unique(column[:1000])) > _FEW_VALUES:

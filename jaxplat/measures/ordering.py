@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import backend
-from ..base.arrays import Array, float64
+from ..base.arrays import Array, float64, is_traced, namespace
 from ..base.compilation import compiled
 from ..base.errors import InputError, listing, unknown
 from . import uses
@@ -17,6 +17,12 @@ from .measure import Measure, raw_columns, with_time_order
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
+
+
+NO_EVENTS = (
+    "Risks, survival curves and hazards need events, and this trial's outcome is a number or an ordered level. Use "
+    "mean_difference, win_probability, quantile_difference or, for levels, odds_ratio."
+)
 
 
 class FollowUp(NamedTuple):
@@ -41,14 +47,20 @@ class FollowUp(NamedTuple):
 
     def first_tied(self) -> Int[Array, " atom"]:
         """For atoms in order, the first one with the same time as each."""
-        starts = jnp.append(True, self.time[1:] != self.time[:-1])
-        return jax.lax.cummax(jnp.where(starts, jnp.arange(self.time.size, dtype=np.int32), 0))
+        return first_tied(self.time)
+
+
+def first_tied(ordered: Array) -> Int[Array, " atom"]:
+    starts = jnp.append(True, ordered[1:] != ordered[:-1])
+    return jax.lax.cummax(jnp.where(starts, jnp.arange(ordered.size, dtype=np.int32), 0))
 
 
 def follow_up(P: Measure, *, any_codes: bool = False) -> FollowUp:
     """Read the columns `time` and `event`. Codes other than 0 and 1 must be declared, or allowed here."""
     if not isinstance(P, Measure):
         raise InputError(f"Expected a Measure, not {type(P).__name__}. Inside compare, use arm.standardize.")
+    if P.schema.eventless:
+        raise InputError(NO_EVENTS)
     for name in ("time", "event"):
         if name not in P.columns:
             raise InputError(f"Survival functions read 'time' and 'event'. {unknown('column', name, P.columns)}")
@@ -77,7 +89,7 @@ def safe_ratio(top: Array, bottom: Array, valid: Array) -> Array:
 
 
 @float64
-def at_risk(P: Measure, values: Any = None) -> Array:
+def at_risk(P: Measure, values: Any = None, *, strict: bool = False) -> Array:
     """For each atom, the mean of `values` times the indicator of being at risk at that atom's time.
 
     This is the sum over a risk set in an estimating equation such as Cox's: sum_j w_j values_j 1{time_j >= time_i}.
@@ -85,6 +97,7 @@ def at_risk(P: Measure, values: Any = None) -> Array:
     Args:
         P: A measure with the columns `time` and `event`.
         values: An array with the atoms on its first axis; 1 by default.
+        strict: Leave out the atoms with the same time. The difference that this makes is a sum over ties.
 
     Returns:
         An array of the shape of `values`.
@@ -94,19 +107,78 @@ def at_risk(P: Measure, values: Any = None) -> Array:
     array([0.75, 1.  , 0.75, 0.25])
     """
     atoms = follow_up(P, any_codes=True)
+    values = _per_atom(P, 1.0 if values is None else values, "at_risk")
+    return _running_sums(atoms.time, atoms.mass, atoms.order, values, upward=True, strict=strict)
+
+
+@float64
+def cumulative(P: Measure, values: Any, by: Any, strict: bool = False) -> Array:
+    """For each atom, the mean of `values` times the indicator that `by` is at most its own.
+
+    With `values` of 1 this is the distribution function at each atom: sum_j w_j values_j 1{by_j <= by_i}.
+
+    Args:
+        P: Any measure.
+        values: A number, or an array with the atoms on its first axis.
+        by: One number per atom, or a column's name.
+        strict: Use < in place of <=.
+
+    Returns:
+        An array with one entry, or one row, for each atom.
+
+    >>> import pandas as pd
+    >>> cumulative(Measure.from_frame(pd.DataFrame({"y": [5, 1, 5, 9]})), 1.0, by="y")
+    array([0.75, 0.25, 0.75, 1.  ])
+    """
+    require_measure(P, "cumulative")
+    values, by = _per_atom(P, values, "cumulative"), P[by] if isinstance(by, str) else by
+    if "time" in P.columns and "event" in P.columns and by is raw_columns(P)["time"]:  # Its order is known already.
+        return _running_sums(by, P.mass, with_time_order(P).time_order, values, upward=False, strict=strict)
+    by = one_per_atom(P, by, "cumulative's by")
+    sums = _running_sums(by, P.mass, order_of(by), values, upward=False, strict=strict)
+    return jnp.where((jnp.isnan(by) & (P.mass > 0)).any(), jnp.nan, sums)
+
+
+def require_measure(P: Any, caller: str) -> None:
+    if not isinstance(P, Measure):
+        raise InputError(f"{caller} takes a Measure first, not {type(P).__name__}.")
+
+
+def one_per_atom(P: Measure, values: Any, caller: str) -> Float[Array, " atom"]:
+    values = P[values] if isinstance(values, str) else values
+    if np.shape(values) != P.mass.shape:
+        raise InputError(f"{caller} needs one number per atom, shape {P.mass.shape}, but got {np.shape(values)}.")
     uses.current().raw_values = True
-    values = jnp.ones(atoms.mass.shape) if values is None else jnp.asarray(values, np.float64)
-    if values.shape[:1] != atoms.mass.shape:
-        raise InputError(f"at_risk needs one value per atom, shape {atoms.mass.shape}, but got {values.shape}.")
-    return _over_risk_sets(atoms, values)
+    return namespace(values).asarray(values, np.float64)
+
+
+def order_of(values: Array) -> Int[Array, " atom"]:
+    return jnp.argsort(jax.lax.stop_gradient(values)) if is_traced(values) else np.argsort(values, kind="stable")
+
+
+def in_original_order(values: Array, order: Array | None) -> Array:
+    """Undo an order, along the last axis."""
+    return values if order is None else jnp.zeros_like(values).at[..., order].set(values, unique_indices=True)
+
+
+def _per_atom(P: Measure, values: Any, caller: str) -> Array:
+    uses.current().raw_values = True
+    values = jnp.asarray(P[values] if isinstance(values, str) else values, np.float64)
+    if values.ndim and values.shape[:1] != P.mass.shape:
+        raise InputError(f"{caller} needs one value per atom, shape {P.mass.shape}, but got {values.shape}.")
+    return values if values.ndim else jnp.full(P.mass.shape, values)
 
 
 @compiled
-def _over_risk_sets(given: FollowUp, values: Array) -> Array:
-    atoms, flat = given.in_order(), values.reshape(len(values), -1).T
-    flat = flat if given.order is None else flat[:, given.order]
-    weighted = jnp.where(atoms.mass > 0, flat, 0.0) * (atoms.mass / atoms.mass.sum())
-    sums = jax.vmap(backend.take, (0, None))(weighted + jax.vmap(sum_after)(weighted), atoms.first_tied())
-    if given.order is not None:
-        sums = jnp.zeros_like(sums).at[:, given.order].set(sums, unique_indices=True)
-    return sums.T.reshape(values.shape)
+def _running_sums(key: Array, mass: Array, order: Array | None, values: Array, *, upward: bool, strict: bool) -> Array:
+    """Weighted sums over the atoms whose key is at least (`upward`) or at most each one's own."""
+    flat = values.reshape(len(values), -1).T
+    if order is not None:
+        key, mass, flat = key[order], mass[order], flat[:, order]
+    weighted = jnp.where(mass > 0, flat, 0.0) * (mass / mass.sum())
+    step = 1 if upward else -1
+    key, weighted = key[::step], weighted[:, ::step]
+    later = jax.vmap(sum_after)(weighted)
+    edge = (len(key) - 1 - first_tied(key[::-1]))[::-1] if strict else first_tied(key)
+    sums = jax.vmap(backend.take, (0, None))(later if strict else later + weighted, edge)
+    return in_original_order(sums[:, ::step], order).T.reshape(values.shape)

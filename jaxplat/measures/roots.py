@@ -77,6 +77,7 @@ def _root(residual: Staged, start: Array) -> Array:
         slope = jax.jacfwd(linear)(target)
         return target / slope[0] if slope.size == 1 else jnp.linalg.solve(slope, target)
 
+    residual = residual.hoisted()
     return jax.lax.custom_root(lambda theta: residual(theta), start, _newton, solve_linear)
 
 

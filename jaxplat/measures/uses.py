@@ -15,6 +15,10 @@ class Uses:
     weights: bool = False  # It got hold of the weights, so it could depend on how people are grouped into atoms.
     kinks: bool = False  # It compares, sorts or rounds something that depends on the weights.
     both_sides: bool = False  # It takes an arm and its controls as one measure.
+    standardizes: bool = False  # It needs both sides in every stratum.
+    stratifies: bool = False  # It sums over strata that hold both sides.
+    reweights: bool = False  # A weight may be infinite at an atom that has no mass.
+    inexact: bool = False  # Its derivative smooths a step or holds a count fixed, so small differences will not match.
 
 
 _recording: contextvars.ContextVar[Uses | None] = contextvars.ContextVar("uses", default=None)
@@ -33,3 +37,7 @@ def recording() -> Iterator[Uses]:
 def current() -> Uses:
     """The record being collected, or else one that nobody will read."""
     return _recording.get() or Uses()
+
+
+class NeedsEveryRow(Exception):
+    """An estimand has asked for something that packed atoms do not hold. `compare` then gives it the plain rows."""

@@ -22,9 +22,11 @@ from ..estimates import checks
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Flag, has
 from ..inference.noninferiority.result import NoninferiorityTest
+from ..inference.superiority import SuperiorityTest
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
-from .expected import expected, first_look
+from .expected import expected
+from .populations import first_look
 
 OBJECTIVES = ("mean-variance", "worst-variance", "power")
 _STEPS = 30  # of quadrature: far finer than the rounding to whole participants needs
@@ -80,6 +82,10 @@ def optimize_allocation(
     elif times is not None:
         raise InputError("Give times= or analysis=, not both: an analysis has its own times.")
     exact = first_look(design, analysis)[0]
+    if design.model.protocol.eligible is not None:
+        raise InputError(
+            "With eligibility, one arm's size changes the others', which the search cannot follow. Use design.grid."
+        )
     space = space_of(design, total, floor, window_totals, equal_ratios)
     start = np.where(space.is_open, np.maximum(design.model.sizes, 1), 0)
     trial, results = at_population(design.resized(start), analysis, exact, censored=True, steps=_STEPS)
@@ -127,7 +133,7 @@ def _value_and_slope(loss: Staged, sharpness: Array, point: Array) -> tuple[Arra
 def _loss(objective: Any, results: dict[str, Any], name: str | None, rows: Mapping[str, Any] | None) -> Loss:
     if callable(objective):
         return lambda output, _: objective(output)
-    kind, what = (NoninferiorityTest, "noninferiority test") if objective == "power" else (Estimate, "Estimate")
+    kind, what = (NoninferiorityTest | SuperiorityTest, "test") if objective == "power" else (Estimate, "Estimate")
     if not (candidates := [key for key, x in results.items() if isinstance(x, kind)]):
         example = 'jp.noninferiority(rr, "A", margin=0.1)' if objective == "power" else "jp.relative_risk(trial, times)"
         raise InputError(f"The objective {objective!r} needs an analysis= that returns something like {example}.")

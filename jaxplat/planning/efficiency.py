@@ -13,12 +13,12 @@ from ..base.errors import warn, whole
 from ..base.labels import Label
 from ..design.analysis import ONLY_RESULT
 from ..design.design import Design
-from ..engine.compare import Adjust
+from ..engine.question import Adjust
 from ..estimands.risks import relative_risk
 from ..estimates.contrasts import Theta
 from ..estimates.estimate import Estimate
 from ..trials.trial import Trial
-from .expected import first_look, planned_analysis
+from .populations import first_look, planned_analysis
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

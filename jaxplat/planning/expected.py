@@ -13,22 +13,22 @@ from ..base import plotting
 from ..base.arrays import float64, is_traced
 from ..base.errors import InputError, listing, warn
 from ..base.segments import segment_sum
-from ..design.analysis import Analysis, analyzed, at_population, chosen_name, require_analysis, times_in
-from ..design.design import Design, as_scenarios, require_design
-from ..design.model import Model
-from ..design.population import expected_events, most_atoms, population
+from ..design.analysis import Analysis, chosen_name, own_results
+from ..design.design import Design, as_scenarios
+from ..design.population import expected_events, forecast
 from ..design.scenarios import ByScenario
 from ..estimates.estimate import Estimate
 from ..estimates.flags import Note
 from ..estimates.plain import PlainArray
+from ..monitoring.record import MONITORING
+from ..monitoring.rule import Monitoring, require_rule
 from ..trials.trial import Trial
-from .moving import with_moving_errors
+from .monitored import planned_monitoring
+from .populations import first_look, planned_analysis, planned_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-STEPS = 100
-_ROUGH_STEPS = 10
 _NOTABLE_BIAS = 0.25  # in standard errors: from here a 95% interval covers less than 94.3%
 _NOTABLE_EXCESS = 1.03
 
@@ -114,7 +114,9 @@ class Plans(ByScenario[Plan]):
             raise InputError("Only an Estimate (width) or a test (power) has a plot, not an array.")
         labels = frame.iloc[:, : len(self.columns) + len(result.rows.names)]
         values, figure = (
-            (frame.upper - frame.lower, "width") if isinstance(result, Estimate) else (frame.power, "power")
+            (frame.upper - frame.lower, "width")
+            if isinstance(result, Estimate)
+            else (frame.power if "power" in frame else frame.efficacy_rate, "power")
         )
         return plotting.draw("across_scenarios", labels, self.columns, values, None, figure, ax, along, rows)
 
@@ -124,11 +126,15 @@ class Plans(ByScenario[Plan]):
 
 
 @overload
-def expected(design: Design, analysis: Analysis) -> Plan: ...
+def expected(design: Design, analysis: Analysis | None, *, monitoring: Monitoring | None = ...) -> Plan: ...
 @overload
-def expected(design: Mapping[Any, Design], analysis: Analysis) -> Plans: ...
+def expected(
+    design: Mapping[Any, Design], analysis: Analysis | None, *, monitoring: Monitoring | None = ...
+) -> Plans: ...
 @float64
-def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan | Plans:
+def expected(
+    design: Design | Mapping[Any, Design], analysis: Analysis | None, *, monitoring: Monitoring | None = None
+) -> Plan | Plans:
     """Run an analysis on the design's population in place of simulated trials.
 
     Values are the true ones. Standard errors and power allow for dropout and the cut. Under `jax.enable_x64()`,
@@ -137,6 +143,9 @@ def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan 
     Args:
         design: The trial to plan: a design, a `design.grid(...)`, or a dict of designs by name.
         analysis: The same function of a `Trial` that `simulate` takes.
+        monitoring: A rule that leaves places unfilled. The plan gains the result "monitoring", with `.power`,
+            `.to_frame()` and `.looks()`. The analysis may then be None; its results are those of the unmonitored
+            design.
 
     Returns:
         A `Plan` for a design. For scenarios, a mapping to each one's `Plan`, with `.to_frame(name)` and `.plot(name)`.
@@ -150,16 +159,27 @@ def expected(design: Design | Mapping[Any, Design], analysis: Analysis) -> Plan 
     """
     result: Plan | Plans
     if isinstance(design, Design):
-        result = _plan(design, analysis)
+        result = _plan(design, analysis, monitoring)
     else:
         scenarios = as_scenarios(design)
-        result = Plans({key: _plan(each, analysis) for key, each in scenarios.items()}, scenarios.varied)
+        result = Plans({key: _plan(each, analysis, monitoring) for key, each in scenarios.items()}, scenarios.varied)
     for text in result.notes:
         warn(text)
     return result
 
 
-def _plan(design: Design, analysis: Analysis) -> Plan:
+def _plan(design: Design, analysis: Analysis | None, rule: Monitoring | None) -> Plan:
+    if rule is None:
+        return _unmonitored(design, analysis)  # type: ignore[arg-type]
+    looks = planned_monitoring(design, require_rule(rule))
+    if analysis is None:
+        events = expected_events(design.model, forecast(design.model, design.sampler))
+        return Plan(design, {MONITORING: looks}, events, (*design.notes, *looks.notes))
+    plan = _unmonitored(design, lambda trial: own_results(analysis, trial))
+    return Plan(design, {**plan, MONITORING: looks}, plan.events, (*plan.notes, *looks.notes))
+
+
+def _unmonitored(design: Design, analysis: Analysis) -> Plan:
     times, rough, rough_results = first_look(design, analysis)
     trial, observed = planned_tests(design, analysis, times)
     true = planned_analysis(design, analysis, times, censored=False)[1]
@@ -174,42 +194,14 @@ def _plan(design: Design, analysis: Analysis) -> Plan:
     return Plan(design, results, expected_events(design.model, trial), tuple(dict.fromkeys(texts)))
 
 
-def planned_analysis(
-    design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int = STEPS
-) -> tuple[Trial, dict[str, Any]]:
-    """`at_population`, with room that lets all the populations of a plan share one compilation."""
-    return at_population(design, analysis, times, censored=censored, steps=steps, room=_room(design))
-
-
-def planned_tests(
-    design: Design, analysis: Analysis, times: tuple[float, ...], model: Model | None = None
-) -> tuple[Trial, dict[str, Any]]:
-    """The censored population and its analysis, whose tests are ready to give their power.
-
-    A `model` with other numbers, such as sizes that are not whole, may stand in for the design's.
-    """
-    trial, rough = (
-        population(model or design.model, design.event_times, times, True, steps) for steps in (STEPS, _ROUGH_STEPS)
-    )
-    return trial, with_moving_errors(analyzed(trial, analysis, _room(design)), rough, analysis, _room(design))
-
-
-def _room(design: Design) -> int:
-    return 0 if design.event_times else most_atoms(design.model, STEPS, censored=True)
-
-
-def first_look(design: Design, analysis: Analysis) -> tuple[tuple[float, ...], Trial, dict[str, Any]]:
-    """The times that the analysis reports, which the quadrature must hit, found on a coarse population."""
-    require_design(design)
-    require_analysis(analysis)
-    trial, results = planned_analysis(design, analysis, (), censored=True, steps=_ROUGH_STEPS)
-    return times_in(results), trial, results
-
-
 def _fixed_groups(design: Design, trial: Trial) -> np.ndarray:
     """For each atom, the group whose size the design fixes: its window, and its arm unless that is drawn."""
     window = trial.protocol.cells.window_of_cell[trial.cell]
-    return window if design.model.structure.randomized else window * (len(trial.arms) + 1) + trial.arm
+    return (
+        window
+        if design.model.structure.randomized or design.model.structure.reassigns
+        else window * (len(trial.arms) + 1) + trial.arm
+    )
 
 
 def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, groups: np.ndarray) -> list[Note]:
@@ -220,13 +212,24 @@ def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, 
         named = listing([observed.rows.describe(i) for i in rows], 3, quote=False)
         return [Note(f"{text}. This concerns {named}.", frozenset(rows))] if rows else []
 
-    bias = np.where(observed.std_error > 0, np.abs(observed.value - true.value) / observed.std_error, 0.0)
+    bias = np.where(
+        (observed.std_error > 0) & (not observed.quantity.grows),
+        np.abs(observed.value - true.value) / observed.std_error,
+        0.0,
+    )
     notes = note(
         bias > _NOTABLE_BIAS,
         f"Censoring biases the estimate, by up to {np.nanmax(bias, initial=0):.2g} standard errors, so intervals "
         "will cover too seldom",
     )
-    if rough.source is None or trial.mass.size * len(rough.rows) > 20_000_000 or len(rough.influence) != len(groups):
+    if (
+        rough.source is None
+        or rough.variance_removed is not None
+        or trial.mass.size * len(rough.rows) > 20_000_000
+        or len(rough.influence) != len(groups)
+    ):
+        return notes
+    if observed.quantity.grows:
         return notes
     # The covariance treats the sizes of the windows as random. Fixing them removes the variance between them.
     size = np.bincount(groups, trial.mass)

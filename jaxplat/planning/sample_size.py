@@ -13,11 +13,15 @@ import pandas as pd
 from ..base.arrays import Array, float64
 from ..base.display import Displayed
 from ..base.errors import InputError, between, listing, muted, warn
-from ..design.analysis import Analysis, chosen_name
+from ..design.analysis import Analysis, chosen_name, with_rule
 from ..design.design import Design
 from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
-from .expected import Plan, expected, first_look, planned_analysis, planned_tests
+from ..monitoring.record import MONITORING
+from ..monitoring.rule import Monitoring, require_rule
+from .expected import Plan, expected
+from .monitored import planned_monitoring
+from .populations import first_look, planned_analysis, planned_tests
 
 _MOST_PARTICIPANTS = 1e9
 _MOST_TRIES = 40
@@ -42,6 +46,7 @@ class SampleSize(Displayed):
     _target: str
     _achieved: pd.DataFrame
     _notes: tuple[str, ...]
+    monitoring: Monitoring | None = None  # the rule, with its counts scaled too
 
     @property
     def participants(self) -> float:
@@ -69,7 +74,7 @@ class SampleSize(Displayed):
 @float64
 def sample_size(
     design: Design,
-    analysis: Analysis,
+    analysis: Analysis | None,
     *,
     power: float | None = None,
     width: float | None = None,
@@ -77,6 +82,7 @@ def sample_size(
     rows: Mapping[str, Any] | None = None,
     level: float = 0.95,
     scale: str | None = None,
+    monitoring: Monitoring | None = None,
 ) -> SampleSize:
     """Scale every size of a design by the least factor at which each chosen row meets the target.
 
@@ -89,6 +95,8 @@ def sample_size(
         rows: The labels of the rows that count, such as {"margin": 0.2}; by default all.
         level: The confidence level, for `width`.
         scale: The scale of the intervals, for `width`.
+        monitoring: A rule, as for `expected`. The `power` is then its chance of success, unless `result` names another
+            test. Its counts are scaled with the design, and the result has that rule as `.monitoring`.
 
     Returns:
         A `SampleSize`, with the scaled design and its plan. Check its `reachable`.
@@ -103,7 +111,8 @@ def sample_size(
         raise InputError("Give one target: power= for a test, or width= for an Estimate's intervals.")
     goal = between("power", power, 0, 1) if width is None else between("width", width, 0, math.inf)
     figure, sign, kind = ("power", 1, Test) if width is None else ("width", -1, Estimate)
-    times, _, results = first_look(design, analysis)
+    of_the_rule = monitoring is not None and width is None and result in (None, MONITORING)
+    times, _, results = first_look(design, with_rule(None, require_rule(monitoring)) if of_the_rule else analysis)  # type: ignore[arg-type]
     candidates = [name for name, x in results.items() if isinstance(x, kind)]
     if not candidates:
         raise InputError(_NEEDS_A_TEST if width is None else _NEEDS_AN_ESTIMATE)
@@ -112,8 +121,13 @@ def sample_size(
     labels = results[name].rows.take(chosen)
 
     spread: list[Array | None] = []
+    given = design
 
-    def result_of(design: Design) -> Any:
+    def result_of(factor: float) -> Any:
+        design = given.scaled(factor)
+        if monitoring is not None and of_the_rule:
+            return planned_monitoring(design, monitoring.scaled(factor))
+        assert analysis is not None
         if width is not None:
             return planned_analysis(design, analysis, times, censored=True)[1][name]
         if not spread:  # The spread of a z does not depend on the size, so it is found only once.
@@ -136,7 +150,7 @@ def sample_size(
         warn(note := f"No sample size reaches {target}: {why} at {named}.")
         return SampleSize(False, math.inf, None, None, target, labels.to_frame().assign(**{figure: now}), (note,))
 
-    target, present = f"a {figure} of {goal:g}", result_of(design)
+    target, present = f"a {figure} of {goal:g}", result_of(1.0)
     now, largest = achieved(present), _MOST_PARTICIPANTS / design.participants
     if np.isnan(now).any():
         return unreachable(np.isnan(now), f"the {figure} is undefined")
@@ -149,14 +163,21 @@ def sample_size(
     for _ in range(_MOST_TRIES):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if meets(achieved(present, middle)) else (middle, high)
-    factor = _least_whole(design, high, lambda factor: meets(achieved(result_of(design.scaled(factor)))))
-    scaled = design.scaled(factor)
+    if of_the_rule:  # Each plan takes seconds, so this search only goes upward from the unrounded size.
+        factor = next(
+            (each for each in high * 1.002 ** (2.0 ** np.arange(12) - 1) if meets(achieved(result_of(each)))), None
+        )
+        if factor is None:
+            raise InputError("The target is not approached steadily as the design grows. Use jp.simulate.")
+    else:
+        factor = _least_whole(design, high, lambda factor: meets(achieved(result_of(factor))))
+    scaled, rule = design.scaled(factor), monitoring and monitoring.scaled(factor)
     with muted():
-        plan = expected(scaled, analysis)
+        plan = expected(scaled, analysis, monitoring=rule)
     for note in plan[name].notes:
         warn(note)
-    frame = labels.to_frame().assign(**{figure: achieved(result_of(scaled)) if width else plan[name].power[chosen]})
-    return SampleSize(True, factor, scaled, plan, target, frame, plan[name].notes)
+    frame = labels.to_frame().assign(**{figure: achieved(result_of(factor)) if width else plan[name].power[chosen]})
+    return SampleSize(True, factor, scaled, plan, target, frame, plan[name].notes, rule)
 
 
 def _least_whole(design: Design, guess: float, suffices: Callable[[float], bool]) -> float:

@@ -27,7 +27,7 @@ from ..estimates import checks
 from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
 from ..trials.trial import Trial
-from .expected import first_look, planned_tests
+from .populations import first_look, planned_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,7 +96,7 @@ def sensitivity(
     -0.0418
     """
     times, _, rough = first_look(design, analysis)
-    if design.event_times is not None:
+    if design.sampler is not None:
         raise InputError("This design's population is a sample, which has no derivatives. Vary it with design.grid.")
     tests, estimates = ([name for name, x in rough.items() if isinstance(x, kind)] for kind in (Test, Estimate))
     name = chosen_name(result, (tests or estimates) if result is None else tests + estimates, "test or Estimate")

@@ -12,6 +12,7 @@ from ..base.errors import InputError
 from ..base.labels import Rows
 from ..estimates.contrasts import Theta
 from ..estimates.estimate import Estimate
+from ..inference.subgroups import Subgroups
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
 
@@ -30,9 +31,36 @@ def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
     return intervals(estimate.rows, estimate.to_frame(**options), title, estimate.null, log, ax)
 
 
-def intervals(rows: Rows, frame: pd.DataFrame, title: str, null: float | None, log: bool, ax: Axes | None) -> Axes:
+def subgroup_plot(result: Subgroups, ax: Axes | None = None, **options: Any) -> Axes:
+    """A heading for each arm and column, with its test of interaction, and a row for each level."""
+    estimate, frame = result.estimate, result.to_frame(**options)
+    _require_one(estimate)
+    names = result.rows.names[2:]
+    frame = frame.iloc[
+        np.argsort(
+            [estimate.rows.labels.index((*estimate.rows.labels[0][:2], *row[2:])) for row in result.rows.labels],
+            kind="stable",
+        )
+    ]
+    several = [name for name in names if len(result.rows.levels(name)) > 1]
+    headings = [
+        ", ".join(
+            filter(None, [canvas.describe(several, row[several]), f"{row.subgroup} (p = {row.interaction_p:.2g})"])
+        )
+        for _, row in frame.iterrows()
+    ]
+    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
+    title = f"{estimate.name} ({100 * options.get('level', 0.95):g}% interval; p is for interaction)"
+    return intervals(
+        result.rows, frame, title, estimate.null, log, ax, canvas.grouped_rows(headings, list(frame.level))
+    )
+
+
+def intervals(
+    rows: Rows, frame: pd.DataFrame, title: str, null: float | None, log: bool, ax: Axes | None, layout: Any = None
+) -> Axes:
     """A forest plot of a frame's `estimate`, `lower` and `upper`. A `naive` estimate is drawn hollow."""
-    labels, places, headings = canvas.labelled_rows(rows, title.partition(" (")[0])
+    labels, places, headings = layout or canvas.labelled_rows(rows, title.partition(" (")[0])
     ax = canvas.row_axes(ax, labels, 6.2)
     canvas.embolden(ax, headings)
 

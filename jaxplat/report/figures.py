@@ -2,7 +2,9 @@
 
 from .estimate_plots import forest as forest
 from .estimate_plots import intervals as intervals
+from .estimate_plots import subgroup_plot as subgroup_plot
 from .inference_plots import noninferiority as noninferiority
+from .monitoring_plots import boundary_plot as boundary_plot
 from .planning_plots import contrast_comparison as contrast_comparison
 from .planning_plots import tornado as tornado
 from .ranking_plots import rank_plot as rank_plot

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
+from ..base.errors import joined
 from ..design.design import Design
 from ..estimates.estimate import Estimate
 from ..inference.noninferiority.decision import threshold_is_on_log_scale
@@ -12,11 +12,6 @@ from ..inference.noninferiority.result import NoninferiorityTest
 from ..trials.trial import Trial
 
 PAPER = 'Huang and Luedtke, "Improved Efficiency for Cross-Arm Comparisons via Platform Designs"'
-
-
-def joined(items: Sequence[Any]) -> str:
-    words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def of_estimation(

@@ -11,7 +11,7 @@ from ..base.arrays import static_numbers
 from ..base.errors import InputError, muted
 from ..base.labels import as_list, position
 from ..design.design import Design
-from ..engine.compare import Adjust
+from ..engine.question import Adjust
 from ..estimands.risks import adjusted_risk
 from ..trials.trial import Trial
 from . import canvas

@@ -15,10 +15,11 @@ from ..base.labels import Rows
 from ..estimates.plain import PlainArray
 from ..estimates.result import Result
 
-Arrays: TypeAlias = dict[str, Any]  # "<result's position>/<field>", and "participants"
+Arrays: TypeAlias = dict[str, Any]  # "<result's position>/<field>", and those `OF_THE_TRIAL`
 Descriptions: TypeAlias = dict[str, dict[str, Any]]
 
-_ADDED_LATER = ("pairs", "profile")
+OF_THE_TRIAL = ("participants", "events", "duration")
+_ADDED_LATER = ("pairs", "profile", "events", "duration")
 
 
 def record(results: Mapping[str, Result], keep_covariance: bool | None) -> tuple[Arrays, Descriptions]:

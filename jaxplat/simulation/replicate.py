@@ -16,19 +16,25 @@ from ..base.arrays import Array, own_settings
 from ..base.compilation import program_of
 from ..base.errors import muted
 from ..base.footprint import Footprint
+from ..base.labels import Rows
 from ..base.staging import Staged, stage
-from ..design.analysis import Analysis, named_results, times_in
+from ..design.adaptive import Adaptation, adaptive_shapes, adaptive_trial
+from ..design.analysis import Analysis, named_results, own_results, times_in
 from ..design.design import Design
+from ..design.generated import trace_sampler
 from ..design.model import Numbers, Places, Structure
 from ..design.population import forecast
-from ..design.sampling import simulated_trial, trace_sampler
+from ..design.sampling import simulated_trial, trial_shapes
 from ..design.streams import Keys
 from ..engine.compress_traced import READS_ROWS
 from ..estimates import checks
 from ..estimates.flags import Flag, has
+from ..monitoring.record import MONITORING, Decisions
+from ..monitoring.rule import Monitoring
+from ..trials.as_of import known_on
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
-from .records import Arrays, Descriptions, record
+from .records import OF_THE_TRIAL, Arrays, Descriptions, record
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
@@ -54,23 +60,28 @@ class Program:
         self,
         structure: Structure,
         designs: Sequence[Design],
-        analysis: Analysis,
+        analysis: Analysis | None,
         keep_covariance: bool | None,
+        rule: Monitoring | None = None,
         *,
         slack: float,
         exact: bool = False,
     ) -> None:
-        """The `designs` share any `event_times`, and the structure covers each. See `Capacity` for the rest."""
-        forecasts = functools.cache(lambda design: forecast(design.model, design.event_times))
+        """The `designs` share any function for their data, and the structure covers each.
+
+        See `Capacity` for the rest.
+        """
+        forecasts = functools.cache(lambda design: forecast(design.model, design.sampler))
         # The first few are kept, since an analysis may ask several times, but a large grid's would fill the memory.
         capacity = Capacity(
-            lambda: (forecasts(d) if i < 100 else forecast(d.model, d.event_times) for i, d in enumerate(designs)),
+            lambda: (forecasts(d) if i < 100 else forecast(d.model, d.sampler) for i, d in enumerate(designs)),
             slack,
             exact,
         )
 
         def recorded(trial: Trial) -> tuple[Arrays, Array]:
-            results = named_results(analysis(dataclasses.replace(trial, capacity=capacity)))
+            with_room = dataclasses.replace(trial, capacity=capacity)
+            results = own_results(analysis, with_room) if rule else named_results(analysis(with_room))  # type: ignore[misc]
             arrays, self.descriptions = record(results, keep_covariance)
             self.times = times_in(results)
             overflows = [has(jnp.asarray(x), Flag.OUT_OF_ROOM).any() for n, x in arrays.items() if n.endswith("/flags")]
@@ -78,30 +89,76 @@ class Program:
 
         self.structure = structure
         with own_settings(), muted(), checks.deferred() as deferred:
-            self.sampler = trace_sampler(designs[0].event_times, structure)
-            self.analysis = stage(recorded, _shapes_of_a_trial(structure), what="The analysis", advice=_ADVICE)
+            self.sampler = trace_sampler(designs[0].sampler, structure)
+            self.adaptation = None if rule is None else Adaptation.of(rule, structure)
+            shapes = (
+                trial_shapes(structure)
+                if self.adaptation is None
+                else adaptive_shapes(structure, self.adaptation.shape)
+            )
+            self.analysis = whole = stage(recorded, shapes, what="The analysis", advice=_ADVICE)
+            self._decisions: dict[str, Any] = {}
+            if (adaptation := self.adaptation) is not None:
+                whole = stage(lambda trial: (self.analysis(trial), adaptation.look(trial)), shapes, what="The analysis")
+                self._describe_decisions(adaptation)
         self.has_checks = deferred.wanted
-        self.footprint = Footprint.of(self.analysis)
+        self.footprint = Footprint.of(whole)
+
+    def _describe_decisions(self, adaptation: Adaptation) -> None:
+        """They are recorded after the analysis's own results."""
+        arms = self.structure.protocol.arms
+        codes, figures, by_look = (
+            np.zeros(len(arms), np.int32),
+            np.zeros(len(arms)),
+            np.zeros((len(arms), len(adaptation.targets))),
+        )
+        example = Decisions(
+            codes,
+            codes,
+            figures,
+            figures,
+            figures,
+            by_look,
+            by_look,
+            codes,
+            Rows(("arm",), tuple(zip(arms))),
+            adaptation.numbers,
+        )
+        arrays, description = record({MONITORING: example}, None)
+        self._decisions = {f"{len(self.descriptions)}/{name[2:]}": x for name, x in arrays.items()}
+        self.descriptions |= description
 
     @property
     def record_shapes(self) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
-        shapes = {name: (x.shape, np.dtype(x.dtype)) for name, x in self.analysis.output_shapes[0].items()}
-        return shapes | {"participants": ((), np.dtype(float))}
+        shapes = {
+            name: (x.shape, np.dtype(x.dtype)) for name, x in (self.analysis.output_shapes[0] | self._decisions).items()
+        }
+        return shapes | dict.fromkeys(OF_THE_TRIAL, ((), np.dtype(float)))
 
     @property
     def ignores_empty_places(self) -> bool:
         """Whether the analysis sees the rows only through `compare`, which gives a row with no count no part."""
-        return self.analysis.readers() <= {READS_ROWS}
+        return self.adaptation is None and self.analysis.readers() <= {READS_ROWS}
 
     @property
     def code(self) -> Hashable:
         """Equal for programs that share their compiled code."""
-        return self.structure, self.analysis.code, self.sampler and self.sampler.code
+        return (
+            self.structure,
+            self.analysis.code,
+            self.sampler and self.sampler.code,
+            jax.tree.structure(self.adaptation),
+        )
 
     @property
     def identity(self) -> Hashable:
         """Equal for programs that must give the same results."""
-        return self.structure, self.analysis.identity, self.sampler and self.sampler.identity
+        return (
+            self.structure,
+            self.analysis.identity,
+            self.sampler and self.sampler.identity,
+            self.adaptation and self.adaptation.look.identity,
+        )
 
     @functools.cached_property
     def digest(self) -> str:
@@ -111,54 +168,60 @@ class Program:
 
     def batched(self, page: Page, scenario: np.ndarray, keys: Keys, count: int) -> tuple[Any, list[Any]]:
         """The jitted `_in_batches`, and its flat arguments."""
-        arguments = (self.analysis, self.sampler, page, scenario, keys, np.int32(count))
-        return program_of(_in_batches, arguments, {"structure": self.structure})
-
-
-def _shapes_of_a_trial(structure: Structure) -> Trial:
-    def column(dtype: Any) -> Any:
-        return jax.ShapeDtypeStruct((structure.extent.places,), dtype)
-
-    return Trial(
-        time=column(np.float64),
-        event=column(np.int8),
-        arm=column(np.int32),
-        cell=column(np.int32),
-        protocol=structure.protocol,
-        counts=column(np.float64) if structure.extent.empty_places else None,
-        entry=column(np.float64) if structure.protocol.outcome.has_times else None,
-    )
+        arguments = (self.analysis, self.sampler, self.adaptation, page, scenario, keys, np.int32(count))
+        return program_of(_in_batches, arguments, {"structure": self.structure, "results": len(self.descriptions)})
 
 
 def _in_batches(
     analysis: Staged,
     sampler: Staged | None,
+    adaptation: Adaptation | None,
     page: Page,
     scenario: Int[Array, "batch replicate"],
     keys: Keys,
     count: Array,
     *,
     structure: Structure,
+    results: int,
 ) -> tuple[Arrays, Bool[Array, " replicate"]]:
     """The records of the first `count` batches, and whether each trial fitted the room that it had."""
 
     def replicate(scenario: Array, keys: Keys) -> tuple[Arrays, Array]:
         numbers, places = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[scenario], page)
-        trial = simulated_trial(structure, numbers, places, keys, sampler)
+        if adaptation is None:
+            trial, decisions = simulated_trial(structure, numbers, places, keys, sampler), {}
+            participants, duration = _extent_of(trial, structure, numbers)
+        else:
+            trial, decisions = adaptive_trial(structure, numbers, places, keys, sampler, adaptation)
+            participants, duration = decisions.pop("enrolled"), decisions["duration"].max()
         arrays, fits = analysis(trial)
-        participants = jnp.asarray(float(len(trial.time)) if trial.counts is None else trial.counts.sum())
-        return arrays | {"participants": participants}, fits
+        events = (trial.event == 1).sum(dtype=np.int32) if trial.counts is None else (trial.event == 1) @ trial.counts
+        arrays |= {f"{results - 1}/{name}": x for name, x in decisions.items()}
+        return arrays | dict(
+            zip(OF_THE_TRIAL, (jnp.asarray(x, float) for x in (participants, events, duration)), strict=True)
+        ), fits
 
     def batch(i: Any) -> Any:
         return jax.vmap(replicate)(*jax.tree.map(lambda x: x[i], (scenario, keys)))
 
     if len(scenario) == 1:
         return batch(0)
-    arrays, fits = analysis.output_shapes
-    shapes = (arrays | {"participants": jax.ShapeDtypeStruct((), np.float64)}, fits)
-    empty = jax.tree.map(lambda x: jnp.zeros((*scenario.shape, *x.shape), x.dtype), shapes)
+    batch = jax.jit(batch)  # It is then traced only once.
+    empty = jax.tree.map(lambda x: jnp.zeros((len(scenario), *x.shape), x.dtype), batch.eval_shape(np.int32(0)))
 
-    def add(i: Array, results: Any) -> Any:
-        return jax.tree.map(lambda every, new: jax.lax.dynamic_update_index_in_dim(every, new, i, 0), results, batch(i))
+    def add(i: Array, so_far: Any) -> Any:
+        return jax.tree.map(lambda every, new: jax.lax.dynamic_update_index_in_dim(every, new, i, 0), so_far, batch(i))
 
-    return jax.tree.map(lambda x: x.reshape(scenario.size, *x.shape[2:]), jax.lax.fori_loop(0, count, add, empty))
+    return jax.tree.map(
+        lambda x: x.reshape(scenario.size, *x.shape[2:]), jax.lax.fori_loop(np.int32(0), count, add, empty)
+    )
+
+
+def _extent_of(trial: Trial, structure: Structure, numbers: Numbers) -> tuple[Any, Any]:
+    """An unmonitored trial's participants, and the date on which it ends."""
+    participants = len(trial.time) if trial.counts is None else trial.counts.sum()
+    if structure.event_driven:
+        return participants, jnp.where(trial.mass > 0, known_on(trial), 0.0).max()
+    return participants, numbers.cut if trial.protocol.outcome.has_times else jnp.minimum(
+        numbers.cut, numbers.end.max() + numbers.delay
+    )

@@ -12,12 +12,13 @@ import numpy as np
 from ..base import backend
 from ..base.arrays import own_settings
 from ..base.compilation import Recent, hurried
-from ..base.errors import muted
-from ..design.analysis import at_population, named_results
+from ..base.errors import InputError, muted
+from ..design.analysis import at_population, named_results, with_rule
 from ..design.population import most_atoms
 from ..design.sampling import sample
 from ..estimates import checks
 from ..estimates.result import Result
+from ..inference.hypothesis import Test
 from .batches import Batches
 from .records import Arrays, Descriptions
 from .sharing import Job, shared_programs
@@ -103,25 +104,33 @@ class Runner:
         return _examined.get_outside_the_lock(key, examined)
 
     def _truth(self, scenario: int) -> dict[str, np.ndarray]:
-        """The value of each Estimate at the population, without censoring."""
+        """Each result's true values at the population, without censoring or monitoring."""
         design, program = self.job.designs[scenario], self.groups[self._place[scenario][0]].program
         names = [name for name, each in program.descriptions.items() if Result.kinds[each["type"]].has_truth]
         if not names:
             return {}
-        room = 0 if design.event_times else most_atoms(design.model, _TRUTH_STEPS, censored=False)
-        with checks.deferred():
-            _, results = at_population(
-                design, self.job.analysis, program.times, censored=False, steps=_TRUTH_STEPS, room=room
-            )
+        room = 0 if design.sampler else most_atoms(design.model, _TRUTH_STEPS, censored=False)
+        analysis = with_rule(self.job.analysis, self.job.monitoring)
+        try:
+            with checks.deferred():
+                _, results = at_population(
+                    design, analysis, program.times, censored=False, steps=_TRUTH_STEPS, room=room
+                )
+        except (InputError, TypeError):
+            # An analysis may be tied to the number of rows. A test's power needs no truth, so only its errors go
+            # uncounted.
+            if not all(issubclass(Result.kinds[program.descriptions[name]["type"]], Test) for name in names):
+                raise
+            return {}
         return {name: np.asarray(results[name].truth) for name in names}
 
     def _check_flags(self, scenario: int, replicates: int) -> Arrays:
         job, design = self.job, self.job.designs[scenario]
         model, flags = design.model.within(job.structure(scenario)), dict[str, list[Any]]()
         for number in range(replicates):
-            trial = sample(model, design.event_times, job.seed, np.array([number]), censored=True)
+            trial = sample(model, design.sampler, job.seed, np.array([number]), censored=True)
             with own_settings(), muted():
-                results = named_results(job.analysis(jax.tree.map(jnp.asarray, trial)))
+                results = named_results(with_rule(job.analysis, job.monitoring)(jax.tree.map(jnp.asarray, trial)))
             for position, result in enumerate(results.values()):
                 if "flags" in result.stored_arrays:
                     flags.setdefault(f"{position}/flags", []).append(np.asarray(result.flags) & int(checks.CHECKED))

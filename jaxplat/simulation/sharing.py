@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 from ..base import backend
 from ..base.compilation import Recent
 from ..base.errors import InputError
+from ..design.adaptive import monitored_structure
 from ..design.analysis import Analysis
 from ..design.design import Design
 from ..design.model import Structure
+from ..monitoring.rule import Monitoring
 from .replicate import Program
 
 FIRST_SLACK = 1.0
@@ -25,21 +27,25 @@ class Job:
     """Everything that a worker needs to run any part of a study."""
 
     designs: tuple[Design, ...]
-    analysis: Analysis
+    analysis: Analysis | None
     replicates: int
     seed: int
     keep_covariance: bool | None
     batch_size: int | None
     stream: str
+    monitoring: Monitoring | None = None
 
     def structure(self, scenario: int) -> Structure:
-        return dataclasses.replace(self.designs[scenario].model.structure, stream=self.stream)
+        structure = monitored_structure(self.designs[scenario].model.structure, self.monitoring)
+        return dataclasses.replace(structure, stream=self.stream)
 
     def program(self, structure: Structure, scenarios: Sequence[int], attempt: int = 0) -> Program:
         """Each further `attempt` has four times the slack, for the trials that did not fit."""
         slack = max(FIRST_SLACK, 0.25) * 4**attempt if attempt else FIRST_SLACK
         designs = [self.designs[scenario] for scenario in scenarios]
-        return Program(structure, designs, self.analysis, self.keep_covariance, slack=slack, exact=attempt > 0)
+        return Program(
+            structure, designs, self.analysis, self.keep_covariance, self.monitoring, slack=slack, exact=attempt > 0
+        )
 
 
 class Shared(NamedTuple):
@@ -59,8 +65,8 @@ def _worth_joining(job: Job) -> Iterator[list[int]]:
     kinds: dict[Any, dict[int, list[int]]] = {}
     for scenario, design in enumerate(job.designs):
         places = design.participants
-        # A user's event_times may draw other numbers for arrays of another length, so it is never padded.
-        kind = (job.structure(scenario).kind, design.event_times and (id(design.event_times), places))
+        # A user's function may draw other numbers for arrays of another length, so it is never padded.
+        kind = (job.structure(scenario).kind, design.sampler and (id(design.sampler), places))
         kinds.setdefault(kind, {}).setdefault(places, []).append(scenario)
     for by_size in kinds.values():
         largest, *smaller = sorted(by_size, reverse=True)

@@ -14,6 +14,7 @@ from ..design.analysis import Analysis, require_analysis
 from ..design.design import Design, as_scenarios
 from ..design.scenarios import Scenarios
 from ..design.streams import LARGEST_SEED, LEGACY_STREAM, OWN_STREAM
+from ..monitoring.rule import Monitoring, require_rule
 from .checkpoint import Checkpoint, folders_of_scenarios, locked, mismatch
 from .cluster import OnCluster
 from .executors import Executor, Here
@@ -25,14 +26,16 @@ from .study import Study
 
 
 @overload
-def simulate(design: Design, analysis: Analysis, replicates: int = ..., seed: int = ..., **options: Any) -> Study: ...
+def simulate(
+    design: Design, analysis: Analysis | None, replicates: int = ..., seed: int = ..., **options: Any
+) -> Study: ...
 @overload
 def simulate(
-    design: Mapping[Any, Design], analysis: Analysis, replicates: int = ..., seed: int = ..., **options: Any
+    design: Mapping[Any, Design], analysis: Analysis | None, replicates: int = ..., seed: int = ..., **options: Any
 ) -> Studies: ...
 def simulate(  # type: ignore[misc]
     design: Design | Mapping[Any, Design],
-    analysis: Analysis,
+    analysis: Analysis | None,
     replicates: int = 1000,
     seed: int = 0,
     *,
@@ -42,6 +45,7 @@ def simulate(  # type: ignore[misc]
     batch_size: int | None = None,
     threads: int | None = None,
     keep_covariance: bool | None = None,
+    monitoring: Monitoring | None = None,
 ) -> Study | Studies:
     """Run an analysis on many simulated trials. Replicate i depends only on the design, the seed and i.
 
@@ -59,6 +63,8 @@ def simulate(  # type: ignore[misc]
         threads: Concurrent batches; by default one per core, or two per GPU.
         keep_covariance: Keep each Estimate's covariance, which simultaneous intervals need; by default
             only for those of up to 32 rows.
+        monitoring: A rule for interim looks. The analysis then gets each trial as it ran, and may be None. The study
+            gains the result "monitoring".
 
     Returns:
         A `Study` for a design. For scenarios, `Studies`: each one's `Study`, as it would be on its own.
@@ -71,15 +77,18 @@ def simulate(  # type: ignore[misc]
     [0.5, 1.0]
     """
     scenarios = None if isinstance(design, Design) else as_scenarios(design)
-    require_analysis(analysis)
+    designs = (design,) if isinstance(design, Design) else tuple(design.values())
+    if monitoring is None or analysis is not None:
+        require_analysis(analysis)
     job = Job(
-        designs=(design,) if isinstance(design, Design) else tuple(design.values()),
+        designs=designs if monitoring is None else tuple(each.with_dates() for each in designs),
         analysis=analysis,
         replicates=whole("replicates", replicates, 1, limits.REPLICATES),
         seed=whole("seed", seed, 0, LARGEST_SEED),
         keep_covariance=keep_covariance,
         batch_size=None if batch_size is None else whole("batch_size", batch_size, 1, 2**20),
         stream=OWN_STREAM,
+        monitoring=None if monitoring is None else require_rule(monitoring),
     )
     threads = None if threads is None else whole("threads", threads, 1, 4096)
 
@@ -122,6 +131,6 @@ def _studies(
     for design, manifest, arrays, found in zip(job.designs, manifests, gathering.arrays, examined, strict=True):
         for name, flags in found.check_flags.items():
             arrays[name][: found.checked] |= flags
-        extras = {"sampled_truth": design.event_times is not None, "checked": found.checked, "notes": found.notes}
+        extras = {"sampled_truth": design.sampler is not None, "checked": found.checked, "notes": found.notes}
         studies.append(Study(manifest | extras, arrays, {name: x.copy() for name, x in found.truth.items()}, design))
     return studies

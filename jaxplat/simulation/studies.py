@@ -48,6 +48,14 @@ class Studies(Displayed, ByScenario[Study]):
         """
         return self.stacked(lambda study: study.summary(name, *args, **options))
 
+    def overall(self, name: str | None = None) -> pd.DataFrame:
+        """Each scenario's `Study.overall(name)`, one after another."""
+        return self.stacked(lambda study: study.overall(name))
+
+    def looks(self) -> pd.DataFrame:
+        """Each scenario's `Study.looks()`, one after another."""
+        return self.stacked(Study.looks)
+
     def flags(self) -> pd.DataFrame:
         """Each scenario's `Study.flags()`, one after another."""
         return self.stacked(Study.flags)

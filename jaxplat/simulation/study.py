@@ -12,14 +12,16 @@ from ..base.errors import InputError
 from ..base.files import PathLike
 from ..design.analysis import chosen_name
 from ..design.design import Design
-from ..design.population import SAMPLED_NOTE
+from ..design.population import LARGE_SAMPLE, SAMPLED_NOTE
 from ..design.streams import LEGACY_STREAM
 from ..estimates import checks, summaries
 from ..estimates.flags import MEANING, Flag, has_unexplained
 from ..estimates.plain import PlainArray
 from ..estimates.result import Result
+from ..inference.hypothesis import QUADRATURE_ERROR, Test
+from ..monitoring.record import MONITORING, Decisions
 from . import storage
-from .records import Arrays, rebuild
+from .records import OF_THE_TRIAL, Arrays, rebuild
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +47,7 @@ class Study(Displayed):
 
     @property
     def design(self) -> Design | None:
-        """The design; None in a loaded study whose design had its own `event_times`."""
+        """The design; None in a loaded study whose design had its own function for its data."""
         return self._design
 
     @property
@@ -97,6 +99,44 @@ class Study(Displayed):
         with np.errstate(all="ignore"):
             figures = result.summarize(self._truth.get(name), **options, simultaneous=simultaneous)
         return result.rows.to_frame().assign(**figures)
+
+    def overall(self, name: str | None = None) -> pd.DataFrame:
+        """A test's, or the rule's, operating characteristics for the trial as a whole.
+
+        Args:
+            name: Which test, or "monitoring", if there are several.
+
+        Returns:
+            One row, with `_mcse` twins: the shares of trials with `any_rejected` and `all_rejected`;
+            `familywise_error`, the share that reject a null that is true at the population; and the mean
+            `participants`, `events` and `duration`.
+        """
+        tests = [each for each, result in self._results.items() if hasattr(result, "reject")]
+        if not tests:
+            raise InputError("overall sums up a test or a rule for monitoring, and this study has neither.")
+        name = chosen_name(name, tests, "test")
+        reject = np.asarray(self[name].reject)
+        error = (reject & self.true_nulls(name)).any(axis=1) if name in self._truth else np.full(len(reject), np.nan)
+        columns = {"any_rejected": reject.any(axis=1), "all_rejected": reject.all(axis=1), "familywise_error": error}
+        columns |= {column: self._arrays.get(column, np.full(len(reject), np.nan)) for column in OF_THE_TRIAL}
+        with np.errstate(all="ignore"):
+            figures = [summaries.mean(column, x[:, None], ~np.isnan(x[:, None])) for column, x in columns.items()]
+        return pd.DataFrame({column: x for each in figures for column, x in each.items()})
+
+    def true_nulls(self, name: str) -> np.ndarray:
+        # A population that is a sample is this many standard errors from the truth, at the most.
+        noise = 4 * (self.participants / LARGE_SAMPLE) ** 0.5 * self._manifest["sampled_truth"]
+        return np.asarray(self._truth[name] < QUADRATURE_ERROR + noise)
+
+    def looks(self) -> pd.DataFrame:
+        """What happened at each look of a monitored study. An arm that ran out of data early counts at its last look.
+
+        Returns:
+            `arm`, `look`, `efficacy_rate`, `futility_rate`, and the mean `date` where it was held, with `_mcse` twins.
+        """
+        if not isinstance(decisions := self._results.get(MONITORING), Decisions):
+            raise InputError("This study had no interim looks. Give simulate a rule as monitoring=.")
+        return decisions.by_look()
 
     def replicates(self, name: str | None = None, *args: Any, **options: Any) -> pd.DataFrame:
         """Every replicate's result.
@@ -209,7 +249,12 @@ class Study(Displayed):
     @classmethod
     def from_saved(cls, manifest: dict[str, Any], arrays: Arrays) -> Study:
         kinds = {name: Result.kinds[description["type"]] for name, description in manifest["results"].items()}
-        truth = {name: arrays.pop(f"truth/{i}") for i, (name, kind) in enumerate(kinds.items()) if kind.has_truth}
+        # A test has none in a study saved by release 0.1.0.
+        truth = {
+            name: arrays.pop(f"truth/{i}")
+            for i, (name, kind) in enumerate(kinds.items())
+            if f"truth/{i}" in arrays or (kind.has_truth and not issubclass(kind, Test))
+        }
         if len({len(array) for array in arrays.values()}) != 1:
             raise ValueError("its arrays differ in length")
         return cls(manifest, arrays, truth, None if manifest["sampled_truth"] else Design(**manifest["design"]))

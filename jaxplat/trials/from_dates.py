@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ def until_event(
 
 def windows_between(
     frame: pd.DataFrame, arm: str, entry: str, site: str | None, dates: Any, order: str | None
-) -> tuple[pd.Categorical, dict[Label, list[str]], np.ndarray]:
+) -> tuple[pd.Categorical, dict[Label, list[str]], Days]:
     """Each row's window, each arm's windows, and each row's date as a number.
 
     A window ends whenever an arm opens or closes at its site.
@@ -85,7 +85,22 @@ def windows_between(
             labels.append(f"{label} ({len(labels) + 1})" if label in labels else label)
             for period in here[(starts[here] <= begins) & (begins < stops[here])]:
                 open_in[period_arms[period]].append(labels[-1])
-    return pd.Categorical.from_codes(codes, labels), open_in, day
+    return pd.Categorical.from_codes(codes, labels), open_in, entered
+
+
+def require_one_window(entry: np.ndarray, arm: np.ndarray, arms: Sequence[Label]) -> None:
+    """With dates and no schedule, every arm must have enrolled for as long as the control did."""
+    controls = entry[arm == 0]
+    for code, label in enumerate(arms, start=1):
+        own = entry[arm == code]
+        outside = ((controls < own.min()) | (controls > own.max())).sum()
+        # By chance alone, a run of controls this long comes at the ends about once in a million trials.
+        if outside * np.log1p(len(own) / len(controls)) > 17:
+            raise InputError(
+                f"{outside:,} controls entered before the first or after the last participant of arm "
+                f"{shown(label)}, so "
+                f"they were not concurrent with it. Give window= too, or a schedule. {_FORM}"
+            )
 
 
 def _periods(dates: Any, site: str | None) -> pd.DataFrame:

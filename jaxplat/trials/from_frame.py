@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,18 @@ import pandas as pd
 from ..base import limits
 from ..base.arrays import recoded, tally
 from ..base.columns import cluster_codes, frequencies, numbers, refuse, refuse_repeats, require_columns, rows_named
-from ..base.errors import InputError, listing, one_of, shown, unknown, warn
+from ..base.errors import InputError, between, listing, one_of, shown, unknown, warn
 from ..base.labels import Label, as_list, encode, position, renumbered
-from ..measures.measure import Measure, Schema, raw_columns
+from ..base.segments import segment_sum
+from ..measures.measure import Measure, Schema, few_values, raw_columns
 from . import doubts, missing_rows
+from .assignment import ESTIMATED, columns_named, outside_notes, read_assignment, unlike_arms
+from .baseline import read_baseline
 from .cells import Cells
+from .dates import Days
 from .event_codes import censor_codes, event_codes, inversion_note
+from .from_dates import require_one_window
+from .measurements import read_outcome, values_of, with_outcome
 from .outcomes import BINARY, TIME_TO_EVENT
 from .protocol import Protocol
 
@@ -39,6 +45,14 @@ class Roles:
     keep: list[str]
     cluster: str | None
     id: str | None = None
+    outcome: str | None = None
+    levels: Any = None
+    baseline: Sequence[str] = ()
+    eligible: Any = None
+    probabilities: Any = None
+    delay: Any = None  # a column or a number
+    entry: str | None = None
+    date_order: str | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -46,7 +60,21 @@ class Roles:
 
     @property
     def others(self) -> list[str]:
-        return [name for name in (self.time, self.event, self.censor, self.counts, self.cluster) if name is not None]
+        """The other columns in which nothing may be missing."""
+        single = (self.time, self.event, self.censor, self.outcome, self.counts, self.cluster, self.entry)
+        delay = [self.delay] if isinstance(self.delay, str) else []
+        return [
+            *(name for name in single if name is not None),
+            *self.baseline,
+            *delay,
+            *columns_named(self.eligible, None)[0],
+        ]
+
+    @property
+    def every(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.labels, *self.others, *self.keep, *columns_named(None, self.probabilities)[1]])
+        )
 
 
 def checked_fields(
@@ -56,14 +84,16 @@ def checked_fields(
     coding: tuple[Any, Any, Any],
     stated: Mapping[Any, Any] | None,
     missing: str,
-    entry: np.ndarray | None,
+    entry: Days | None,
     *,
     tie_rounding: bool,
     notes: list[str],
 ) -> dict[str, Any]:
     """The fields of the `Trial` that a table holds."""
     one_of("missing option", missing, ("error", "drop"))
-    require_columns(frame, [roles.arm, *roles.labels, *roles.others, *roles.keep])
+    require_columns(
+        frame, [roles.arm, *roles.labels, *roles.others, *roles.keep, *columns_named(None, roles.probabilities)[1]]
+    )
     _check_roles(roles, coding)
     limits.check(len(frame), limits.ROWS, "rows", "Give one row per group, with counts=.")
     whole_table, (frame, complete, coded, dropped) = frame, _complete_rows(frame, roles, missing)
@@ -76,7 +106,9 @@ def checked_fields(
     else:
         notes += doubts.near_tie_notes(time)
     causes: tuple[Label, ...] = ()
-    if roles.censor is not None:
+    if roles.outcome is not None:
+        event = np.zeros(len(frame), np.int8)
+    elif roles.censor is not None:
         event = censor_codes(frame[roles.censor])
     else:
         event, causes = event_codes(frame[roles.event], *coding)
@@ -91,16 +123,42 @@ def checked_fields(
     participants = len(frame) if counts is None else counts.sum()
     for name in roles.covariates:
         _check_levels(frame[name], len(coded[name][1]), participants / (len(arms) + 1))
-    stratum, strata = _strata([coded[name] for name in roles.covariates], len(frame))
+    assignment = read_assignment(frame, roles.arm, arm, arms, controls, roles.eligible, roles.probabilities)
+    could_get, notes = assignment.could_get, notes + assignment.notes
+    stratifying, eligible, unlike = [coded[name] for name in roles.covariates], None, frozenset[Any]()
+    if could_get is not None:
+        kinds, kind = np.unique(could_get, axis=0, return_inverse=True)
+        stratifying.append((kind.ravel().astype(np.int32), tuple(range(len(kinds)))))
+    stratum, strata = _strata(stratifying, len(frame))
+    if could_get is not None:
+        eligible = tuple(map(tuple, kinds[[each[-1] for each in strata]].T.tolist()))
+        unlike = unlike_arms(could_get, window, arms, within_windows=assignment.by_probabilities)
     covariates = tuple((name, coded[name][1]) for name in roles.covariates)
     cells = Cells(windows, "window" if roles.window is None else roles.window, covariates, strata)
     limits.check((len(arms) + 1) * cells.size, limits.CELLS, "arm-by-window-by-stratum cells", "Group some.")
 
     schedule = _schedule(frame[roles.arm], arm, window, counts, arms, controls, windows, stated)
+    if could_get is not None and assignment.by_probabilities and stated is None:
+        schedule = tuple(map(tuple, (segment_sum(could_get.astype(float), window, len(windows)).T > 0).tolist()))
+    if assignment.weighting == ESTIMATED:
+        notes += outside_notes((~np.isin(window, window[arm == 0])).sum(), "came from a window with no control")
     kept, schema = _kept(frame, [name for name in roles.keep if name not in (*roles.covariates, roles.window)])
+    baseline, of_baseline, idle = read_baseline(frame, list(dict.fromkeys(roles.baseline)), roles.date_order)
     codes = ("event", tuple(range(max(2, len(causes) + 1))))
-    schema = dataclasses.replace(schema, values=(*schema.values, codes), causes=causes)
-    outcome = BINARY if roles.time is None else TIME_TO_EVENT
+    labels, values = (
+        tuple(dict([*x[0], *x[1]]).items())
+        for x in ((of_baseline.labels, schema.labels), (of_baseline.values, schema.values))
+    )
+    schema = dataclasses.replace(
+        schema, labels=labels, values=(*values, codes), causes=causes, unpacked=tuple(baseline)
+    )
+    outcome, levels, notes = BINARY if roles.time is None else TIME_TO_EVENT, (), notes + idle
+    if roles.outcome is not None:
+        outcome, kept["outcome"], levels = read_outcome(frame[roles.outcome], roles.levels)
+        schema = with_outcome(schema, values_of(levels) or few_values(kept["outcome"]))
+    entered = None if entry is None else entry.values[complete]
+    if entered is not None and roles.entry is not None and roles.window is None:
+        require_one_window(entered, arm, arms)
     clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
     for note in notes:
         warn(note)
@@ -109,26 +167,60 @@ def checked_fields(
         "event": event,
         "arm": arm,
         "cell": cells.code(window, stratum),
-        "protocol": Protocol(arms, tuple(controls), cells, schedule, stated is not None, outcome, schema=schema),
+        "protocol": Protocol(
+            arms,
+            tuple(controls),
+            cells,
+            schedule,
+            stated is not None or assignment.by_probabilities,
+            outcome,
+            schema=schema,
+            levels=levels,
+            eligible=eligible,
+            unlike=unlike,
+            weighting=assignment.weighting,
+            calendar=entry is not None and entry.dated,
+        ),
+        "baseline": baseline,
+        "probability": assignment.probability,
+        "delay": _delay(frame, roles.delay),
         "counts": counts,
         "kept": kept,
         "clusters": clusters,
         "placebo": placebo,
-        "entry": None if entry is None else entry[complete],
+        "entry": entered,
         "remarks": tuple(notes),
     }
 
 
 def _check_roles(roles: Roles, coding: tuple[Any, Any, Any]) -> None:
-    if (roles.event is None) == (roles.censor is None):
-        raise InputError("Give either event= (1 is the event) or censor= (0 is the event), and not both.")
+    if roles.outcome is not None:
+        if any(name is not None for name in (roles.time, roles.event, roles.censor)) or any(map(as_list, coding)):
+            raise InputError(
+                "outcome= is a number or an ordered level, so leave out time=, event=, censor= and their codes."
+            )
+        if "outcome" in (*roles.covariates, *roles.keep, *roles.baseline, roles.window):
+            raise InputError("With outcome=, the name 'outcome' has a fixed meaning; rename that column.")
+    elif roles.levels is not None:
+        raise InputError("levels= lists those of an ordinal outcome=, so give that too.")
+    elif (roles.event is None) == (roles.censor is None):
+        raise InputError(
+            "Give either event= (1 is the event) or censor= (0 is the event), and not both. For a number or an "
+            "ordered level, give outcome=."
+        )
+    if roles.delay is not None and roles.time is not None:
+        raise InputError("delay= is the time until an outcome without follow-up is known. With time=, leave it out.")
     if roles.censor is not None and any(as_list(option) for option in coding):
         raise InputError("event_value, censored_value and competing go with event=, not with censor=.")
-    single = [name for name in (roles.arm, roles.time, roles.event, roles.censor, roles.counts) if name is not None]
-    for group in (single + roles.covariates, single + as_list(roles.window)):
+    single = [
+        name
+        for name in (roles.arm, roles.time, roles.event, roles.censor, roles.outcome, roles.counts)
+        if name is not None
+    ]
+    for group in ([*single, *roles.covariates, *dict.fromkeys(roles.baseline)], single + as_list(roles.window)):
         if twice := [name for name in group if group.count(name) > 1]:
             raise InputError(f"Column {shown(twice[0])} is given twice; each column has one role.")
-    for name in (*roles.covariates, *roles.keep, *as_list(roles.window)):
+    for name in (*roles.covariates, *roles.keep, *roles.baseline, *as_list(roles.window)):
         if name in _RESERVED and not name == roles.window == "window":
             raise InputError(f"The name {shown(name)} has a fixed meaning in results; rename that column.")
 
@@ -148,11 +240,11 @@ def _complete_rows(
     incomplete = np.logical_or.reduce(list(gaps.values()))
     if incomplete.all():
         raise InputError(f"Every row has a missing value: {where}.")
-    outcome = frame[roles.event if roles.censor is None else roles.censor]
+    outcome = frame[roles.censor or roles.event] if roles.outcome is None else None
     if missing == "error":
         raise missing_rows.refusal(where, outcome, incomplete)
     note = missing_rows.dropped_note(where, frame[roles.arm], outcome, incomplete)
-    frame = frame.loc[~incomplete, list(dict.fromkeys([*roles.labels, *roles.others, *roles.keep]))]
+    frame = frame.loc[~incomplete, roles.every]
     return frame, ~incomplete, {name: encode(frame[name]) for name in roles.labels}, [note]
 
 
@@ -171,6 +263,12 @@ def _times(column: pd.Series[Any]) -> np.ndarray:
     time = numbers(column)
     refuse(column, ~(np.isfinite(time) & (time >= 0)), "is negative or infinite", "Follow-up is a time of 0 or more.")
     return time
+
+
+def _delay(frame: pd.DataFrame, delay: Any) -> np.ndarray | None:
+    if delay is None or isinstance(delay, str):
+        return None if delay is None else _times(frame[delay])
+    return np.full(len(frame), 0.0 if delay == 0 else between("delay", delay, 0, np.inf))
 
 
 def _arms(name: str, coded: _Coded, controls: list[Label]) -> tuple[np.ndarray, tuple[Label, ...], Any, list[Label]]:

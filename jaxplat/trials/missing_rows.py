@@ -14,13 +14,13 @@ from ..base.labels import encode
 _BEYOND_CHANCE = 0.01
 
 
-def refusal(where: str, outcome: pd.Series[Any], incomplete: np.ndarray) -> InputError:
+def refusal(where: str, outcome: pd.Series[Any] | None, incomplete: np.ndarray) -> InputError:
     advice = _one_outcome(outcome, incomplete)
     advice = advice or 'Fill them in, or drop those rows with missing="drop" (--missing drop).'
     return InputError(f"Missing values: {where}. {advice}")
 
 
-def dropped_note(where: str, arm: pd.Series[Any], outcome: pd.Series[Any], incomplete: np.ndarray) -> str:
+def dropped_note(where: str, arm: pd.Series[Any], outcome: pd.Series[Any] | None, incomplete: np.ndarray) -> str:
     from scipy.special import chdtrc
 
     codes, arms = encode(arm)
@@ -38,8 +38,10 @@ def dropped_note(where: str, arm: pd.Series[Any], outcome: pd.Series[Any], incom
     return f"{text} {_one_outcome(outcome, incomplete)}".strip()
 
 
-def _one_outcome(outcome: pd.Series[Any], incomplete: np.ndarray) -> str:
+def _one_outcome(outcome: pd.Series[Any] | None, incomplete: np.ndarray) -> str:
     """A warning if the incomplete rows look like everyone who had some outcome, and otherwise nothing."""
+    if outcome is None:
+        return ""
     codes, values = encode(outcome)
     kept, lost = np.unique(codes[~incomplete]), codes[incomplete]
     dated = bool(values) and bool(re.search(r"\d[-/.]\w+[-/.]\d", str(values[0])))

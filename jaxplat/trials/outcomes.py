@@ -17,10 +17,15 @@ class Outcome:
 
     name: str  # as a design file spells it
     has_times: bool  # Results are labelled by time, and follow-up can run out.
+    has_events: bool = True  # Otherwise the outcome is the kept column `outcome`.
 
     def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
         """The times at which to evaluate an estimand, and how much follow-up it may see."""
         raise NotImplementedError
+
+    @property
+    def described(self) -> str:
+        return f"{'an' if self.name[0] in 'aeiou' else 'a'} {self.name} outcome"
 
     def is_listed(self, time: Array, horizon: Any) -> Array:
         raise NotImplementedError
@@ -60,12 +65,12 @@ class TimeToEvent(Outcome):
         return max(math.nextafter(horizon, math.inf), 1e-300)  # XLA would flush a subnormal number to 0.
 
 
-class Binary(Outcome):
-    """A table of counts. Every row is at time 0, so that the survival functions give proportions."""
+class Untimed(Outcome):
+    """Every row is at time 0, so that for a binary outcome the survival functions give proportions."""
 
     def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
         if times is not None or horizon is not None:
-            raise InputError("This trial has a binary outcome (no time column), so leave times and horizon out.")
+            raise InputError(f"This trial has {self.described} (no time column), so leave times and horizon out.")
         return (0.0,), math.inf
 
     def is_listed(self, time: Array, horizon: Any) -> Array:
@@ -79,5 +84,7 @@ class Binary(Outcome):
 
 
 TIME_TO_EVENT = TimeToEvent("time-to-event", has_times=True)
-BINARY = Binary("binary", has_times=False)
-OUTCOMES = {outcome.name: outcome for outcome in (TIME_TO_EVENT, BINARY)}
+BINARY = Untimed("binary", has_times=False)
+CONTINUOUS = Untimed("continuous", has_times=False, has_events=False)
+ORDINAL = Untimed("ordinal", has_times=False, has_events=False)
+OUTCOMES = {outcome.name: outcome for outcome in (TIME_TO_EVENT, BINARY, CONTINUOUS, ORDINAL)}

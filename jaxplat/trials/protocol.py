@@ -28,8 +28,26 @@ class Protocol:
     designed: bool = False  # whether the trial comes from a design
     population: bool = False  # whether the counts are a design's expected ones
     schema: Schema = Schema(values=(("event", (0, 1)),))  # of the event and the kept columns
+    levels: tuple[Label, ...] = ()  # of an ordinal outcome, lowest first
+    eligible: tuple[tuple[bool, ...], ...] | None = None  # arm by stratum, where not everyone can get every arm
+    unlike: frozenset[frozenset[Label]] = frozenset()  # pairs of arms that were open to different people
+    weighting: str | None = None  # by randomization probabilities that are "known" or "estimated"
+    calendar: bool = False  # whether `entry` is in days since 1970, rather than on the trial's own clock
+    untied: bool = False  # whether a simulated trial's event times are sure to differ
 
     @property
     def open_cells(self) -> Bool[Array, "arm cell"]:
         """Who can get which active arm. An arm's comparators are the controls in its open cells."""
-        return np.array(self.schedule)[:, self.cells.window_of_cell]
+        return self.cells_open_under(np.array(self.schedule))
+
+    def cells_open_under(self, schedule: Bool[Array, "arm window"]) -> Bool[Array, "arm cell"]:
+        is_open = schedule[:, self.cells.window_of_cell]
+        return is_open if self.eligible is None else is_open & np.array(self.eligible)[:, self.cells.stratum_of_cell]
+
+    @property
+    def pool_of_cell(self) -> np.ndarray:
+        """A pool is the people of one window who could get the same arms. Randomization is within pools."""
+        if self.eligible is None:
+            return self.cells.window_of_cell
+        kinds, kind = np.unique(np.array(self.eligible).T, axis=0, return_inverse=True)
+        return self.cells.window_of_cell * len(kinds) + kind.ravel()[self.cells.stratum_of_cell]

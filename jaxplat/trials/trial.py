@@ -6,25 +6,29 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
 from ..base.arrays import Array, is_traced, namespace, pytree
-from ..base.columns import frequencies
+from ..base.columns import frequencies, require_columns
 from ..base.display import Displayed
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_list, position
 from ..estimates.result import require_concrete
 from ..measures.measure import Measure
+from .as_of import trial_as_of
 from .capacity import Capacity
 from .cells import label_column
+from .dates import as_days
 from .from_dates import follow_up_between, until_event, windows_between
 from .from_frame import Roles, checked_fields
+from .measurements import values_of
 from .protocol import Protocol
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+    from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
 
@@ -48,6 +52,10 @@ class Trial(Displayed):
     clusters: Int[Array, " row"] | None = None
     placebo: Int[Array, " row"] | None = None  # which control label, where several are pooled
     entry: Float[Array, " row"] | None = None  # the date of enrollment: on a design's calendar, or in days
+    delay: Float[Array, " row"] | None = None  # from enrollment until an outcome without follow-up is known
+    baseline: dict[str, Array] = dataclasses.field(default_factory=dict)
+    probability: Float[Array, " row"] | None = None  # of the arm that each got
+    schedule: Bool[Array, "arm window"] | None = None  # in an adaptive trial, the part of the protocol's that was used
     remarks: tuple[str, ...] = ()
     capacity: Capacity | None = None  # for a simulated trial
     atoms_foreseen: int = 0  # per arm and cell: room to leave, so that a design's populations share compiled code
@@ -80,6 +88,12 @@ class Trial(Displayed):
         event_date: str | None = None,
         id: str | None = None,
         tie_rounding: bool = False,
+        outcome: str | None = None,
+        levels: Sequence[Label] | None = None,
+        delay: str | float | None = None,
+        baseline: str | Sequence[str] | None = None,
+        eligible: Mapping[Label, str] | None = None,
+        probabilities: Mapping[Label, str] | str | None = None,
     ) -> Trial:
         """Check a table and make a trial of it.
 
@@ -103,12 +117,19 @@ class Trial(Displayed):
             missing: "error", or "drop" to drop incomplete rows with a warning that counts them.
             start: With `end`, in place of `time`: the columns of the dates between which follow-up ran.
             end: See `start`. Follow-up is end minus start, in days.
-            entry: In place of `window`, the column of enrollment dates. Windows then follow from `open`.
+            entry: The column of enrollment dates. Without `window`, the windows follow from the dates in `open`.
             site: With `entry`, a column of sites, each of which gets its own windows.
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
             event_date: With `start` and `end`, in place of `event`: the event's date, empty where there was none.
             id: A column of participants' identifiers. A repeat is then an error.
             tie_rounding: Make one time of those that differ only by rounding, such as 0.3 and 0.1 + 0.2.
+            outcome: In place of `time` and `event`, a column of numbers or an ordered categorical.
+            levels: The levels of an ordinal `outcome`, lowest first.
+            delay: For an outcome without follow-up, the time from `entry` until it is known: a number or a column.
+            baseline: Columns of numbers, dates or labels that every estimand is adjusted for, to gain precision.
+            eligible: For any arm that not everyone could get, a yes-or-no column, as in {"B": "could_get_B"}.
+            probabilities: A column of randomization probabilities for each arm and the control; one column, with the
+                probability of the arm that each got; or "estimated", for each window's observed shares.
 
         Returns:
             The trial. Anything doubtful in the table is warned of, and kept in its `.notes`.
@@ -125,19 +146,40 @@ class Trial(Displayed):
             if event_date is not None:
                 event = f"has {event_date}"
                 derived[time], derived[event], notes = until_event(frame, start, event_date, derived[time], date_order)
-        if entry is not None:
-            if window is not None:
-                raise InputError("Give either window=, or entry= to derive the windows from dates, and not both.")
+        if site is not None and (entry is None or window is not None):
+            raise InputError("site= goes with entry= and open=. To adjust for the site, list it in covariates=.")
+        if entry is not None and window is None and (open is not None or site is not None):
             window = entry
             derived[window], open, entered = windows_between(frame, arm, entry, site, open, date_order)
-        elif site is not None:
-            raise InputError("site= goes with entry=. To adjust for the site, list it in covariates=.")
+            entry = None
+        elif (dates := entry or start) is not None:
+            require_columns(frame, [dates])
+            entered = as_days(frame[dates], date_order).local
         if derived:
             frame = frame.copy(deep=False)
             for name, column in derived.items():
                 frame[name] = column
 
-        roles = Roles(arm, time, event, censor, window, as_list(covariates), counts, as_list(keep), cluster, id)
+        roles = Roles(
+            arm,
+            time,
+            event,
+            censor,
+            window,
+            as_list(covariates),
+            counts,
+            as_list(keep),
+            cluster,
+            id,
+            outcome,
+            levels,
+            as_list(baseline),
+            eligible,
+            probabilities,
+            delay,
+            entry,
+            date_order,
+        )
         coding = (event_value, censored_value, competing)
         return cls(
             **checked_fields(
@@ -193,12 +235,20 @@ class Trial(Displayed):
         """The whole trial as a `Measure`, for `estimate`.
 
         Returns:
-            A measure with the columns time, event, arm, active, the window, the covariates and any kept columns.
+            A measure with the columns time, event, arm, active, the window, the covariates, and any baseline and kept
+            columns. An `outcome` takes the place of time and event.
         """
         protocol = self.protocol
         columns, schema = protocol.cells.columns(self.cell, protocol.schema)
         arm, schema = label_column("arm", self._assigned(), (*protocol.controls, *protocol.arms), schema)
-        columns |= {"time": self.time, "event": self.event, "arm": arm, "active": self.arm > 0, **self.kept}
+        columns |= {
+            "time": self.time,
+            "event": self.event,
+            "arm": arm,
+            "active": self.arm > 0,
+            **self.baseline,
+            **self.kept,
+        }
         if protocol.designed and self.entry is not None:
             columns["entry"] = self.entry
         return Measure(columns, self.mass, schema, clusters=self.clusters)
@@ -216,15 +266,23 @@ class Trial(Displayed):
             return pd.Categorical.from_codes(np.asarray(codes), pd.Index(levels))
 
         columns: dict[str, Any] = {"time": np.asarray(self.time)} if self.protocol.outcome.has_times else {}
-        columns["event"] = np.asarray(self.event, np.int64)
+        kept, levels = self.baseline | self.kept, self.protocol.levels
+        if self.protocol.outcome.has_events:
+            columns["event"] = np.asarray(self.event, np.int64)
+        elif levels:
+            columns["outcome"] = labelled(np.searchsorted(values_of(levels), kept.pop("outcome")), levels).as_ordered()
+        else:
+            columns["outcome"] = np.asarray(kept.pop("outcome"))
         columns["arm"] = labelled(self._assigned(), (*self.protocol.controls, *self.arms))
         for name in ("window", *self.covariates):
-            codes, levels = cells.variable(name, merged=False)
-            columns[name] = labelled(codes[cell], levels)
+            codes, names = cells.variable(name, merged=False)
+            columns[name] = labelled(codes[cell], names)
         labels = dict(self.protocol.schema.labels)
-        columns |= {n: labelled(v, labels[n]) if n in labels else np.asarray(v) for n, v in self.kept.items()}
+        columns |= {n: labelled(v, labels[n]) if n in labels else np.asarray(v) for n, v in kept.items()}
         extras = {
             "entry": self.entry if self.protocol.designed else None,
+            "delay": self.delay,
+            "probability": self.probability,
             "count": self.counts,
             "cluster": self.clusters,
         }
@@ -256,6 +314,25 @@ class Trial(Displayed):
         if counts.shape != self.time.shape:
             raise InputError(f"counts needs one value per row, shape {self.time.shape}, but has {counts.shape}.")
         return dataclasses.replace(self, counts=counts.astype(float))
+
+    def as_of(self, date: Any) -> Trial:
+        """The data as they stood: those enrolled by a date, with follow-up cut there.
+
+        An outcome without follow-up counts once its `delay` has passed. The trial needs enrollment dates (`entry=`),
+        and with calendar dates its follow-up must be in days.
+
+        Args:
+            date: A date, or a number on the clock of `entry`. An event on that very date counts.
+
+        Returns:
+            A new trial.
+        """
+        return trial_as_of(self, date)
+
+    def rows_where(self, chosen: np.ndarray) -> Trial:
+        """Some of the rows, which must be known."""
+        rows = jax.tree.map(lambda x: np.asarray(x)[chosen], dataclasses.replace(self, schedule=None))
+        return dataclasses.replace(rows, schedule=self.schedule, remarks=self.remarks)
 
     def merge_windows(self, *groups: Any) -> Trial:
         """Join small windows for adjustment: `merge_windows([1, 2], [4, 5])`, or `({"early": [1, 2]})`.

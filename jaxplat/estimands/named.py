@@ -1,0 +1,37 @@
+"""The built-in estimands, by the names that commands and rule files use."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from ..base.errors import InputError
+from ..estimates.estimate import Estimate
+from ..trials.trial import Trial
+from . import hazards, outcomes, risks
+
+ESTIMANDS: dict[str, Callable[..., Estimate]] = {
+    "relative-risk": risks.relative_risk,
+    "risk-difference": risks.risk_difference,
+    "restricted-mean-difference": risks.restricted_mean_difference,
+    "cumulative-hazard-ratio": risks.cumulative_hazard_ratio,
+    "hazard-ratio": hazards.hazard_ratio,
+    "odds-ratio": outcomes.odds_ratio,
+    "win-probability": outcomes.win_probability,
+    "mean-difference": outcomes.mean_difference,
+    "quantile-difference": outcomes.quantile_difference,
+}
+
+
+def with_options(name: str, function: Callable[..., Any], **options: Any) -> Callable[[Trial], Any]:
+    """A function of a trial alone. Options that are None are left out; any other that it does not take is an error."""
+    given = {option: value for option, value in options.items() if value is not None}
+    takes = inspect.signature(function).parameters
+    if strangers := [option for option in given if option not in takes]:
+        raise InputError(
+            f"The estimand {name} takes no {strangers[0].replace('q', 'quantile')} "
+            f"(--{strangers[0].replace('q', 'quantile')}); leave that out."
+        )
+    return functools.partial(function, **({"times": None} if "times" in takes else {}) | given)

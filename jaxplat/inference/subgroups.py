@@ -1,0 +1,199 @@
+"""`subgroups`: any estimand within each level of some columns, with tests of interaction."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..base import backend, limits, plotting
+from ..base.arrays import Array, float64, namespace, pytree
+from ..base.errors import InputError, joined, muted, shown, unknown
+from ..base.labels import Label, Rows, as_list
+from ..base.staging import require_function
+from ..engine.question import require_trial
+from ..estimates import summaries
+from ..estimates.estimate import Estimate, assemble
+from ..estimates.flags import Note
+from ..estimates.influence import DenseInfluence, clustered_covariance
+from ..estimates.normal import chi_squared_tail
+from ..estimates.result import Result, with_notes
+from ..estimates.scales import on_own_scale
+from ..trials.trial import Trial
+from .constancy import heterogeneity
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+    from matplotlib.axes import Axes
+
+_MOST_LEVELS = 20
+
+
+@pytree("rows", host_only=("remarks",))
+class Subgroups(Result):
+    """What `subgroups` gives.
+
+    Attributes:
+        estimate: An `Estimate` of every row, with their joint covariance.
+        interaction_p: For each row, the p-value of the test that its arm's effect is the same at all its column's
+            levels.
+    """
+
+    estimate: Estimate
+    interaction_p: Float[Array, " row"]
+    flags: Int[Array, " row"]
+    rows: Rows
+    remarks: tuple[Note, ...] | None = None
+
+    stored_as = "subgroups"
+    stored_arrays = ("interaction_p", "flags")
+    headline = Estimate.headline
+    has_truth = True
+
+    def to_frame(self, *args: Any, **options: Any) -> pd.DataFrame:
+        """`subgroup`, `level`, the columns of `Estimate.to_frame`, whose options it takes, and `interaction_p`."""
+        return self.estimate.to_frame(*args, **options).assign(interaction_p=np.ravel(self.interaction_p))
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """A forest plot, on `ax` or a new figure, with the options of `to_frame`."""
+        return plotting.draw("subgroup_plot", self, ax, **options)
+
+    @property
+    def truth(self) -> Array:
+        return self.estimate.value
+
+    @property
+    def basis(self) -> Estimate:
+        return self.estimate
+
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, labels = self.estimate.record(keep_covariance)
+        return arrays | {"interaction_p": self.interaction_p}, labels
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
+        return cls(Estimate.rebuild(rows, arrays, labels), arrays["interaction_p"], arrays["flags"], rows)
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        """`interaction_rate` is the share of trials with a p-value below 0.05."""
+        return self.estimate.summarize(truth, **options) | summaries.mean(
+            "interaction_rate", np.asarray(self.interaction_p < 0.05)
+        )
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        return self.estimate.per_replicate(**options)
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        return self.estimate.plot_summary(summary, ax, **options)
+
+    def planned(self, true: Self, caveats: Iterable[Note]) -> Self:
+        """With the p-values of a trial whose estimates are the expected ones."""
+        estimate = self.estimate.planned(true.estimate, caveats)
+        return dataclasses.replace(self, estimate=estimate, remarks=estimate.remarks)
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        return f"The {self.estimate.name} in subgroups, with 95% confidence intervals", self.to_frame()
+
+
+@float64
+def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Trial], Estimate]) -> Subgroups:
+    """An estimate within each level of each column, and a chi-squared test that the levels have the same effect.
+
+    The test is on the scale of the estimate's intervals. A level with no estimate is left out of it.
+
+    Args:
+        trial: The data.
+        columns: Covariates, the window, or baseline or kept columns with few values. They are taken one at a time.
+        estimand: A function of a trial that returns an `Estimate`, such as `jp.hazard_ratio`.
+
+    Returns:
+        A result whose frame has `subgroup`, `level` and `interaction_p`, and whose `.plot()` is a forest plot.
+
+    >>> table = pd.DataFrame({"arm": list("vc") * 4, "sex": list("FFFFMMMM"), "y": [3, 1, 5, 1.5, 2, 2, 3, 2.5]})
+    >>> import jaxplat as jp
+    >>> trial = Trial.from_frame(table, arm="arm", control="c", outcome="y", covariates="sex")
+    >>> subgroups(trial, "sex", jp.mean_difference).estimate.value.round(6)
+    array([2.75, 0.25])
+    """
+    require_trial(trial)
+    require_function(estimand, "The estimand of subgroups")
+    if not (names := list(dict.fromkeys(as_list(columns)))):
+        raise InputError("Name one or more columns to form subgroups by.")
+    # The schedule is the whole trial's, even where a subgroup happens to have nobody in some arm.
+    whole = dataclasses.replace(trial, protocol=dataclasses.replace(trial.protocol, stated=True), remarks=())
+    parts, slopes = {}, []
+    for name in names:
+        for level, inside in _levels(trial, name).items():
+            counts = namespace(inside, trial.mass).where(inside, trial.mass, 0.0)
+            with muted():
+                parts[name, level] = part = estimand(dataclasses.replace(whole, counts=counts))
+            if not isinstance(part, Estimate) or part.source is None:
+                raise InputError(
+                    "subgroups needs a function of a trial that returns an Estimate of it, not a "
+                    f"{type(part).__name__}."
+                )
+            slopes.append(namespace(part.value, inside).where(inside[:, None], part.influence, 0.0) / counts.sum())
+
+    xp, first = namespace(slopes), next(iter(parts.values()))
+    rows = Rows(
+        ("subgroup", "level", *first.rows.names), tuple((*key, *row) for key in parts for row in first.rows.labels)
+    )
+    limits.check(len(rows), limits.ESTIMATES, "estimates")
+    value, flags, counts = jax.tree.map(
+        lambda *x: xp.concatenate(x), *((p.value, p.flags, p.counts) for p in parts.values())
+    )
+    influence = xp.hstack(slopes) * trial.mass.sum()
+    covariance = (influence.T * trial.mass) @ influence / trial.mass.sum() ** 2
+    if trial.clusters is not None:
+        covariance = clustered_covariance(influence, None, trial.mass, trial.clusters)[0]
+    estimate = assemble(value, covariance, rows, flags, first.quantity, DenseInfluence(influence), counts)
+    how = (
+        f"The {first.name} was estimated within each level of {joined(names)}, with a chi-squared test that the "
+        "levels agree."
+    )
+    estimate = dataclasses.replace(estimate, methods=(*first.methods, how))
+
+    scaled, p_values = on_own_scale(estimate), []
+    for name in names:
+        members = np.flatnonzero([row[0] == name for row in rows.labels]).reshape(-1, len(first.rows)).T
+        statistic, freedom = heterogeneity(*scaled[:3], members, np.zeros(members.shape[1], int))
+        p_value = chi_squared_tail(xp.maximum(statistic, 0.0), xp.maximum(freedom, 1).astype(float))
+        p_values.append(xp.tile(xp.where(freedom > 0, p_value, xp.nan), members.shape[1]))
+
+    def notes() -> list[Note]:
+        return [
+            Note(
+                f"Where {name} is {shown(level)}: {note.text}",
+                frozenset(i * len(first.rows) + row for row in note.rows or range(len(first.rows))),
+            )
+            for i, ((name, level), part) in enumerate(parts.items())
+            for note in part.all_remarks()
+        ]
+
+    estimate = with_notes(estimate, lambda: map(Note, trial.notes), notes)
+    return Subgroups(estimate, xp.concatenate(p_values), estimate.flags, rows, estimate.remarks)
+
+
+def _levels(trial: Trial, name: str) -> dict[Label, Array]:
+    """Who is at each level of a column."""
+    cells, schema, columns = trial.protocol.cells, trial.protocol.schema, trial.baseline | trial.kept
+    if name in (*trial.covariates, "window", cells.window_name):
+        codes, levels = cells.variable(name)
+        return {level: backend.take(codes, trial.cell) == code for code, level in enumerate(levels)}
+    if name not in columns or (name == "outcome" and schema.eventless):
+        raise unknown("covariate, baseline column or kept column", name, [*trial.covariates, *columns])
+    if name in schema.incomplete:
+        raise InputError(
+            f"Column {shown(name)} has missing values, so some participants would be in no subgroup. Give them a level."
+        )
+    if name in (labels := dict(schema.labels)):
+        return {level: columns[name] == code for code, level in enumerate(labels[name])}
+    if len(values := dict(schema.values).get(name, ())) not in range(1, _MOST_LEVELS + 1):
+        raise InputError(
+            f"Column {shown(name)} has too many values to form subgroups. Group it, for instance with pandas.cut."
+        )
+    return {level: columns[name] == level for level in values}

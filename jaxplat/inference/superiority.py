@@ -1,0 +1,241 @@
+"""Tests of each arm against its controls, with or without a correction for their number."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import limits
+from ..base.arrays import Array, float64, is_traced, namespace, pytree, settled
+from ..base.errors import InputError, between, one_of
+from ..base.labels import Rows
+from ..engine.question import Adjust
+from ..estimands.hazards import hazard_ratio, log_rank_scores
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Flag, Note, flags_where
+from ..estimates.normal import correlation_of, normal_quantile, normal_tail
+from ..estimates.quantity import Quantity
+from ..estimates.result import with_notes
+from ..estimates.scales import require_estimate
+from ..trials.trial import Trial
+from .hypothesis import Test
+from .step_down import step_down_p_values, step_down_power
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+MULTIPLICITIES = ("none", "holm", "dunnett")
+_MOST_IN_DUNNETT = 200
+
+
+@pytree("rows", "name", "null", "alpha", "better", "multiplicity", host_only=("remarks", "tested", "effect"))
+class SuperiorityTest(Test):
+    """One one-sided test per row, as `superiority` and `log_rank` return.
+
+    Attributes:
+        statistic: A z that is positive where it favors the arm. One that could not be computed is NaN, and does not
+            reject.
+        p_value: One-sided, and adjusted for any multiplicity.
+        reject: Whether each is below the level.
+    """
+
+    statistic: Float[Array, " row"]
+    p_value: Float[Array, " row"]
+    reject: Bool[Array, " row"]
+    flags: Int[Array, " row"]
+    rows: Rows
+    name: str
+    null: float
+    alpha: float
+    better: str
+    multiplicity: str
+    correlation: Float[Array, "row row"] | None = None
+    z_covariance: Float[Array, "row row"] | None = None
+    remarks: tuple[Note, ...] | None = None
+    tested: Estimate | None = None
+    effect: Callable[[], Estimate] | None = None  # for a log-rank test, gives the hazard ratio
+
+    stored_as = "superiority"
+    stored_labels = ("name", "null", "alpha", "better", "multiplicity")
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per test: the estimate's labels, `statistic`, `p_value` and `reject`."""
+        return self.figures_frame(statistic=self.statistic, p_value=self.p_value, reject=self.reject)
+
+    @property
+    def basis(self) -> Estimate | None:
+        return self.tested
+
+    @property
+    def normal_statistics(self) -> Array:
+        return self.statistic
+
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
+        assert self.correlation is not None
+        spread, correlation = self.law(self.correlation)
+        means = self.statistic * scale**0.5
+        if self.multiplicity == "none" or len(self.rows) == 1:
+            return normal_tail((normal_quantile(1 - self.alpha) - means) / spread)
+        base = like or settled(self)
+        if base is None:
+            raise InputError("The power of a step-down test can be differentiated, but not traced by jit or vmap.")
+        at = base.statistic * scale**0.5, *base.law(base.correlation)
+        family = base.correlation if self.multiplicity == "dunnett" else None
+        return step_down_power((means, spread, correlation), at, family, self.alpha)
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        family = "" if self.multiplicity == "none" else f" for the family ({self.multiplicity.title()})"
+        return f"{self.name} ({self.better} is better; one-sided level {self.alpha:g}{family})", self.to_frame()
+
+
+@float64
+def superiority(
+    estimate: Estimate,
+    null: float | None = None,
+    alpha: float = 0.025,
+    better: str | None = None,
+    multiplicity: str = "none",
+) -> SuperiorityTest:
+    """Test that each row is better than a null value: the Wald test, on the scale of the estimate's intervals.
+
+    Args:
+        estimate: Any estimate.
+        null: By default no effect. For a hazard ratio, 0.7 asks for 30% efficacy, and 1.2 for noninferiority to
+            control.
+        alpha: The one-sided level.
+        better: "lower" or "higher". It may be left out for risks, hazards and the odds of an event, and means lower.
+        multiplicity: "none", "holm", or "dunnett": the step-down max-t test with the estimated correlation. The family
+            is all the estimate's rows.
+
+    Returns:
+        A test with a row for each of the estimate's.
+
+    >>> hr = Estimate.from_moments([0.6, 0.9], np.diag([0.006, 0.0135]), arms=["A", "B"], scale="log")
+    >>> superiority(hr, better="lower", multiplicity="holm").reject.tolist()
+    [True, False]
+    """
+    require_estimate(estimate)
+    quantity, better = estimate.quantity, chosen_direction(estimate.quantity, better)
+    null = checked_null(quantity, null)
+    sign = 1 if better == "lower" else -1
+    label = settled(null)
+    name = (
+        f"Tests that the {quantity.name} is {'below' if sign > 0 else 'above'} "
+        f"{'a null' if label is None else f'{float(label):g}'}"
+    )
+    return one_sided_tests(
+        estimate,
+        sign * z_below(estimate, null),
+        name,
+        math.nan if label is None else float(label),
+        alpha,
+        better,
+        multiplicity,
+    )
+
+
+@float64
+def log_rank(
+    trial: Trial,
+    adjust: Adjust = True,
+    weight: Callable[[Array], Array] | None = None,
+    alpha: float = 0.025,
+    better: str | None = None,
+    multiplicity: str = "none",
+) -> SuperiorityTest:
+    """The log-rank test of each arm against its concurrent controls.
+
+    Its variance is the hypergeometric one, as in R's `survdiff`; with clusters, probabilities or baseline columns it
+    comes from the score's influence function, as the correlation between arms always does.
+
+    Args:
+        trial: The data, with follow-up times.
+        adjust: As for `hazard_ratio`.
+        weight: A JAX function of the stratum's pooled survival just before each event: `lambda s: s` stresses early
+            differences, and `lambda s: 1 - s` late ones.
+        alpha, multiplicity: As for `superiority`.
+        better: Which hazard is better; by default "lower".
+
+    Returns:
+        A test for each arm. Its statistic is positive where it favors the arm, which is the opposite of R's sign.
+
+    >>> table = pd.DataFrame({"arm": list("vcvcvc"), "day": [4, 1, 6, 2, 3, 5], "ill": [1, 1, 0, 1, 1, 1]})
+    >>> log_rank(Trial.from_frame(table, arm="arm", control="c", time="day", event="ill")).statistic.round(3)
+    array([1.019])
+    """
+    scores, is_exact = log_rank_scores(trial, adjust, weight)
+    better = chosen_direction(scores.quantity, better)
+    z = -scores.value if is_exact else z_below(scores, 0.0)
+    name = "Log-rank tests" if weight is None else "Weighted log-rank tests"
+    test = one_sided_tests(scores, z if better == "lower" else -z, name, 1.0, alpha, better, multiplicity)
+    return dataclasses.replace(test, effect=functools.partial(hazard_ratio, trial, adjust=adjust))
+
+
+def chosen_direction(quantity: Quantity, better: str | None) -> str:
+    one_of("choice of better", better, (None, "lower", "higher"))
+    if (chosen := better or quantity.better) is None:
+        raise InputError(f'Say which {quantity.name} is better, with better="higher" or better="lower" (--better).')
+    return chosen
+
+
+def checked_null(quantity: Quantity, null: Any) -> Any:
+    if null is None or is_traced(null):
+        return quantity.no_effect if null is None else null
+    null = between("null", null, -math.inf, math.inf)
+    if not np.isfinite(quantity.to_scale(null, quantity.scale)[0]):
+        raise InputError(f"The {quantity.name} is tested on the {quantity.scale} scale, which has no value {null:g}.")
+    return null
+
+
+def z_below(estimate: Estimate, null: Any) -> Float[Array, " row"]:
+    """The z at which each row's default interval reaches `null`: positive where the estimate is below it."""
+    if estimate.profile is not None and estimate.is_profiled():
+        return estimate.profile.z_against(null)
+    xp, quantity = namespace(estimate.value, estimate.std_error, null), estimate.quantity
+    scale = quantity.scale
+    if quantity.is_ratio and scale == "linear" and not is_traced(null) and null > 0:
+        scale = "log"  # Values that came with no scale count as relative risks.
+    centre, unit = quantity.to_scale(estimate.value, scale)
+    z = (
+        (quantity.to_scale(null, scale)[0] - centre)
+        * unit
+        / xp.where(estimate.std_error > 0, estimate.std_error, xp.nan)
+    )
+    if (counts := estimate.counts) is None:
+        return z
+    few = xp.isfinite(estimate.value) & ((counts.fewest == 0) | (estimate.std_error == 0))
+    return xp.where(few, counts.z_against(null, few), z)
+
+
+def one_sided_tests(
+    estimate: Estimate, z: Array, name: str, null: float, alpha: float, better: str, multiplicity: str
+) -> SuperiorityTest:
+    one_of("multiplicity", multiplicity, MULTIPLICITIES)
+    alpha, correlation = between("alpha", alpha, 0, 0.5), correlation_of(estimate.covariance)
+    if multiplicity == "dunnett":
+        limits.check(len(z), _MOST_IN_DUNNETT, "tests for Dunnett's method", 'Use "holm".')
+    p_value = normal_tail(z)
+    if multiplicity != "none" and len(z) > 1:
+        p_value = step_down_p_values(z, correlation if multiplicity == "dunnett" else None)
+    flags = estimate.flags | flags_where({Flag.UNDEFINED: namespace(z).isnan(z)})
+    test = SuperiorityTest(
+        z,
+        p_value,
+        p_value < alpha,
+        flags,
+        estimate.rows,
+        name,
+        null,
+        alpha,
+        better,
+        multiplicity,
+        correlation,
+        tested=estimate,
+    )
+    return with_notes(test, estimate.lasting_remarks)

@@ -1,0 +1,112 @@
+"""`wald_test`: one joint test of all an estimate's rows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.arrays import Array, float64, namespace, pytree
+from ..base.errors import InputError, between, one_of
+from ..base.labels import Rows
+from ..estimates.estimate import Estimate
+from ..estimates.flags import Flag, flags_where, inherit, inherit_notes
+from ..estimates.maximum import critical_value, tail_of_maximum
+from ..estimates.normal import chi_squared_tail, correlation_of, normal_tail, root_of, sobol_points, upper_quantile
+from ..estimates.result import with_notes
+from ..estimates.scales import require_estimate
+from .hypothesis import HypothesisTest
+from .superiority import checked_null, z_below
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@pytree("rows", "name", "alpha", host_only=("remarks", "tested"))
+class JointTest(HypothesisTest):
+    """Keeps the rows' own z, from which a plan works out the power of the max-t test."""
+
+    z: Float[Array, " estimate"] = None  # type: ignore[assignment]
+    root: Float[Array, "estimate estimate"] = None  # type: ignore[assignment]
+    tested: Estimate | None = None
+
+    @property
+    def basis(self) -> Estimate | None:
+        return self.tested
+
+    def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
+        if "df" in self.extras:
+            return super().power_at(scale)
+        base: JointTest = like or self
+        critical = critical_value(base.root, alpha=self.alpha, two_sided=True)
+        return np.atleast_1d(1 - all_within(critical, self.z * scale**0.5, self.root))
+
+
+@float64
+def wald_test(
+    estimate: Estimate, null: Any = None, combine: str = "chi-squared", alpha: float = 0.05
+) -> HypothesisTest:
+    """Test that every row of an estimate has its null value, against any departure.
+
+    It is made on the scale of the estimate's intervals. Rows that repeat others cost no degree of freedom.
+
+    Args:
+        estimate: Any estimate.
+        null: One value, or one for each row; by default no effect.
+        combine: "chi-squared", or "max" for the largest |z| against its own distribution (max-t).
+        alpha: The level.
+
+    Returns:
+        A `HypothesisTest` with one row. The chi-squared one has its degrees of freedom as `df`.
+
+    >>> wald_test(Estimate.from_moments([3.0, 4.0], np.eye(2), scale="linear")).statistic
+    array([25.])
+    """
+    require_estimate(estimate)
+    one_of("way to combine", combine, ("chi-squared", "max"))
+    alpha, quantity, size = between("alpha", alpha, 0, 1), estimate.quantity, len(estimate.rows)
+    if np.shape(null) not in ((), (size,)):
+        raise InputError(f"null must be one value, or one for each of the {size} rows, not {null!r:.60}.")
+    nulls = np.array([checked_null(quantity, each) for each in np.broadcast_to(np.array(null, object), size)])
+    z = z_below(estimate, nulls[0] if np.ndim(null) == 0 else nulls)
+    xp, correlation = namespace(z, estimate.covariance), correlation_of(estimate.covariance)
+    root, extras = root_of(correlation), {}
+    if combine == "max":
+        statistic = xp.abs(z).max()
+        p_value = xp.where(xp.isnan(statistic), xp.nan, tail_of_maximum(root, xp.nan_to_num(statistic), two_sided=True))
+    else:
+        values, vectors = xp.linalg.eigh(correlation)
+        kept = values > 1e-10 * values[-1]
+        statistic, extras["df"] = (
+            xp.where(kept, (z @ vectors) ** 2 / xp.where(kept, values, 1.0), 0.0).sum(),
+            kept.sum()[None],
+        )
+        p_value = chi_squared_tail(statistic, kept.sum().astype(float))
+    depends = np.ones((1, size), bool)
+    test = JointTest(
+        statistic=xp.atleast_1d(statistic),
+        p_value=xp.atleast_1d(p_value),
+        reject=xp.atleast_1d(p_value < alpha),
+        flags=inherit(estimate.flags, depends) | flags_where({Flag.UNDEFINED: xp.isnan(statistic)}),
+        rows=Rows.of_terms(None),
+        name=f"A joint {'max-t' if combine == 'max' else combine} Wald test of the {quantity.name}",
+        alpha=alpha,
+        extras=extras,
+        z=z,
+        root=root,
+        tested=estimate,
+    )
+    return with_notes(test, lambda: inherit_notes(estimate.lasting_remarks(), depends))
+
+
+def all_within(critical: Any, means: Array, root: Array) -> float:
+    """P(|Z| < critical) by Genz's method, for Z with these means and a lower-triangular root of its covariance."""
+    points = sobol_points(13, len(means)).T
+    draws, product = np.zeros(points.shape), np.ones(points.shape[1])
+    for k, mean in enumerate(means):
+        low, high = (normal_tail((side * critical - mean - root[k] @ draws) / root[k, k]) for side in (-1, 1))
+        draws[k], product = (
+            upper_quantile(np.clip(high + points[k] * (low - high), 1e-300, 1 - 1e-16)),
+            product * (low - high),
+        )
+    return float(product.mean())

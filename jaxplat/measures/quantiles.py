@@ -1,0 +1,102 @@
+"""Quantiles. The value is the exact one, a step function of the weights; the derivative is that of a smoothed equation.
+
+The quantile solves F(theta) = q, so it moves by -dF(theta) over the slope of F. Only that slope is smoothed: it is
+taken across Hall and Sheather's bandwidth, which suits 95% intervals.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.arrays import Array, float64, is_traced
+from ..base.compilation import compiled
+from ..base.errors import InputError
+from .curves import survival_at_atoms
+from .measure import Measure
+from .ordering import cumulative, one_per_atom, require_measure
+
+_ROUNDING = 1e-12  # A distribution function that lands on q in exact arithmetic has reached it.
+
+
+@float64
+def quantile(P: Measure, values: Any, q: Any) -> Array:
+    """The least value at which the distribution function reaches `q`.
+
+    Args:
+        P: Any measure.
+        values: One number per atom, or a column's name.
+        q: A probability, or an array of them.
+
+    Returns:
+        An array of the shape of `q`. Where many values tie at a quantile, its derivative is rough or zero.
+
+    >>> import pandas as pd
+    >>> quantile(Measure.from_frame(pd.DataFrame({"y": [7.0, 1.0, 5.0, 3.0]})), "y", [0.5, 0.6])
+    array([3., 5.])
+    """
+    require_measure(P, "quantile")
+    values = one_per_atom(P, values, "quantile")
+    earlier = cumulative(P, 1.0, values, strict=True) if P.schema.gridded else None
+    return _inverse(values, P.mass > 0, cumulative(P, 1.0, values), earlier, P.n, _probabilities(q))
+
+
+@float64
+def survival_quantile(P: Measure, q: Any) -> Array:
+    """The time at which the Kaplan-Meier risk of any event reaches `q`. A `q` of 0.5 gives the median.
+
+    Args:
+        P: A measure with the columns `time` and `event`.
+        q: A probability, or an array of them.
+
+    Returns:
+        An array of the shape of `q`; NaN where the risk never gets that high.
+
+    >>> import pandas as pd
+    >>> survival_quantile(Measure.from_frame(pd.DataFrame({"time": [1, 2, 4, 8], "event": [1, 0, 1, 0]})), [0.5, 0.9])
+    array([ 4., nan])
+    """
+    risk = 1 - survival_at_atoms(P)
+    earlier = 1 - survival_at_atoms(P, before=True) if P.schema.gridded else None
+    return _inverse(P["time"].astype(float), (P.mass > 0) & (P["event"] != 0), risk, earlier, P.n, _probabilities(q))
+
+
+def _probabilities(q: Any) -> Array:
+    if is_traced(q):
+        return jnp.asarray(q)
+    if np.asarray(q).dtype.kind != "f" or not ((np.asarray(q) > 0) & (np.asarray(q) < 1)).all():
+        raise InputError(f"q must be one or more probabilities between 0 and 1, not {q!r:.60}.")
+    return np.asarray(q, float)
+
+
+@compiled
+def _inverse(x: Array, is_step: Array, level: Array, earlier: Array | None, n: Array, q: Array) -> Array:
+    """`level` is F at each x.
+
+    On a grid, F just `earlier` is given too, and a step stands for a stretch around its x.
+    """
+    held = jax.lax.stop_gradient(level if earlier is None else (level + earlier) / 2)
+    lowest, highest = jnp.where(is_step, held, 1.0).min(), jnp.where(is_step, held, 0.0).max()
+
+    def reaching(p: Array) -> Array:
+        return jnp.argmin(jnp.where(is_step & (held >= p - _ROUNDING), x, jnp.inf))
+
+    def one(q: Array) -> Array:
+        at = reaching(q)
+        if earlier is not None:
+            middle, before = (level + earlier) / 2, jnp.argmax(jnp.where(is_step & (x < x[at]), x, -jnp.inf))
+            return x[before] + (x[at] - x[before]) * (q - middle[before]) / (middle[at] - middle[before])
+        z = jax.scipy.special.ndtri(q)
+        bandwidth = (1.96**2 * 1.5 * jax.scipy.stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+        # The stretch stays centred on q, since a lopsided one would be biased wherever the density slopes.
+        bandwidth = jnp.minimum(bandwidth, jnp.maximum(jnp.minimum(q - lowest, highest - q), bandwidth / 2))
+        low, high = reaching(q - bandwidth), reaching(jnp.minimum(q + bandwidth, highest))
+        rise = held[high] - held[low]
+        sparsity = jax.lax.stop_gradient(jnp.where(rise > 0, (x[high] - x[low]) / rise, 0.0))
+        return x[at] - sparsity * (level[at] - held[at])
+
+    found = jax.vmap(one)(q.ravel()).reshape(q.shape)
+    return jnp.where((highest >= q - _ROUNDING) & ~jnp.isnan(level[jnp.argmax(is_step)]), found, jnp.nan)

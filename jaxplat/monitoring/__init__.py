@@ -1,0 +1,1 @@
+"""Interim looks: rules, boundaries, and the monitoring of real data."""

@@ -1,0 +1,99 @@
+"""`Decisions`: what a rule did in one simulated trial."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..base import plotting
+from ..base.arrays import Array, pytree
+from ..base.labels import Rows
+from ..estimates import summaries
+from ..estimates.flags import Note
+from ..estimates.result import Headline, Result, require_concrete
+from .look import DECISIONS, Decision
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int
+
+MONITORING = "monitoring"  # its name among a study's or a plan's results
+
+
+@pytree("rows", "rule", host_only=("remarks",))
+class Decisions(Result):
+    """For each arm. A look that was not held has a NaN date."""
+
+    decision: Int[Array, " arm"]
+    look: Int[Array, " arm"]  # from 1; 0 for an arm that never had one
+    participants: Float[Array, " arm"]
+    events: Float[Array, " arm"]
+    duration: Float[Array, " arm"]
+    statistics: Float[Array, "arm look"]
+    dates: Float[Array, "arm look"]
+    flags: Int[Array, " arm"]
+    rows: Rows
+    rule: str  # its numbers, by which a checkpoint tells one rule from another
+    remarks: tuple[Note, ...] | None = None
+
+    stored_as = "monitoring"
+    stored_arrays = ("decision", "look", "participants", "events", "duration", "flags")
+    stored_labels = ("rule",)
+    headline = Headline("power", "efficacy_rate", "power_difference", by_ratio=False)
+    has_truth = True
+
+    @property
+    def reject(self) -> Bool[Array, " arm"]:
+        return self.decision == int(Decision.EFFICACY)
+
+    def to_frame(self) -> pd.DataFrame:
+        """`arm`, `decision`, the `look` and `statistic` at which it came, `participants`, `events` and `duration`."""
+        require_concrete(self, "to_frame()")
+        last = np.take_along_axis(self.statistics, np.maximum(self.look - 1, 0)[..., None], axis=-1)
+        figures = {name: getattr(self, name) for name in ("participants", "events", "duration")}
+        return self.figures_frame(decision=DECISIONS[self.decision], look=self.look, statistic=last, **figures)
+
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays, labels = super().record(keep_covariance)
+        return arrays | {"statistics": self.statistics, "dates": self.dates}, labels
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
+        fields: dict[str, Any] = {name: arrays[name] for name in (*cls.stored_arrays, "statistics", "dates")}
+        return cls(**fields, rows=rows, rule=labels["rule"])
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        figures = self._rates(np.asarray(self.decision))
+        for name in ("participants", "events", "duration"):
+            figures |= summaries.mean(name, np.asarray(getattr(self, name)))
+        untested = np.isnan(self.statistics).all(axis=2)
+        return figures | summaries.troubles(untested, np.asarray(self.flags))
+
+    def by_look(self) -> pd.DataFrame:
+        """For a batch: the share of all trials that stop at each look, and its mean date where it is held."""
+        count = self.dates.shape[-1]
+        at_look = np.where(self.look[..., None] == np.arange(1, count + 1), self.decision[..., None], 0).reshape(
+            len(self.look), -1
+        )
+        dates = np.asarray(self.dates).reshape(len(self.look), -1)
+        rows = Rows(("arm", "look"), tuple((arm, k + 1) for (arm,) in self.rows.labels for k in range(count)))
+        with np.errstate(all="ignore"):
+            return rows.to_frame().assign(**self._rates(at_look), **summaries.mean("date", dates, ~np.isnan(dates)))
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        return np.asarray(self.reject, float)
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        frame = self.rows.to_frame().assign(power=summary.efficacy_rate, mcse=summary.efficacy_rate_mcse)
+        return plotting.draw("power_plot", frame, ax)
+
+    @staticmethod
+    def _rates(decision: np.ndarray) -> summaries.Figures:
+        return summaries.mean("efficacy_rate", decision == Decision.EFFICACY) | summaries.mean(
+            "futility_rate", decision == Decision.FUTILITY
+        )
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        return "Each arm's decision", self.to_frame()

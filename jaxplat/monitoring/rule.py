@@ -1,0 +1,191 @@
+"""`Monitoring`: when to look at a trial, and what to do then."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base import limits
+from ..base.display import Displayed
+from ..base.errors import InputError, between, joined, listing, one_of, whole
+from ..base.files import PathLike
+from ..base.labels import as_list
+from ..base.staging import require_function
+from ..base.toml import from_toml
+from ..trials.dates import as_days
+from ..trials.trial import Trial
+from .boundaries import Boundaries, boundaries, rising
+from .rule_file import rule_fields
+from .spending import obrien_fleming
+
+COUNTED = ("events", "control_events", "participants", "dates")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Monitoring(Displayed):
+    """A rule for interim looks, for `monitor`, `simulate`, `expected` and `sample_size`.
+
+    Give one of `events`, `control_events`, `participants` and `dates`, with an entry for each look.
+
+    Args:
+        estimand: A function of a trial that gives one row per arm: an Estimate, `jp.log_rank` or `jp.superiority`.
+        events: Look at these numbers of events.
+        control_events: Or of events among the controls.
+        participants: Or of participants whose outcome is known, for an outcome without follow-up.
+        dates: Or on these dates.
+        per: "arm": each arm and its concurrent controls count for themselves. "trial": counts are over all arms.
+        null, alpha, better: As for `superiority`. `alpha` is for each arm; see `calibrate`.
+        efficacy: A function from `jp.spending`, your own, a z for each look, or None to test only at the last.
+        futility: A z for each interim look, a spending function, or None. It is non-binding.
+        power: That which futility spending aims at.
+        correlation: Between looks: "canonical", sqrt(t_i / t_j); or "estimated" from the influence functions.
+        fractions: Of the information, by which the error is spent. By default in proportion to the counts or dates.
+        stop: "arm" closes only the arm that succeeded. "trial" ends everything at the first success.
+        freed: A closed arm's places stay "unfilled", or are "shared" among the open arms and the control.
+        max_open: At most this many arms enroll at once. The rest queue in the design's order.
+        allocate: A JAX function of a `Look` that gives a weight for the control and then each arm.
+
+    >>> import jaxplat as jp
+    >>> Monitoring(jp.log_rank, events=[120, 240, 360]).boundaries.efficacy.round(3)
+    array([3.71 , 2.511, 1.993])
+    """
+
+    estimand: Callable[[Trial], Any]
+    events: Any = None
+    _: dataclasses.KW_ONLY
+    control_events: Any = None
+    participants: Any = None
+    dates: Any = None
+    per: str = "arm"
+    null: float | None = None
+    alpha: float = 0.025
+    better: str | None = None
+    efficacy: Any = obrien_fleming
+    futility: Any = None
+    power: float | None = None
+    correlation: str = "canonical"
+    fractions: Any = None
+    stop: str = "arm"
+    freed: str = "unfilled"
+    max_open: int | None = None
+    allocate: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_function(self.estimand, "A rule's estimand")
+        if len(given := [name for name in COUNTED if getattr(self, name) is not None]) != 1:
+            raise InputError(
+                "Say when to look with one of "
+                f"{listing(COUNTED, quote=False)}{'; not with ' + joined(given) if given else ''}."
+            )
+        for name, choices in (
+            ("per", ("arm", "trial")),
+            ("better", (None, "lower", "higher")),
+            ("correlation", ("canonical", "estimated")),
+            ("stop", ("arm", "trial")),
+            ("freed", ("unfilled", "shared")),
+        ):
+            one_of(f"choice of {name}", getattr(self, name), choices)
+        for name in (self.counted, "efficacy", "futility", "fractions"):  # A list could be changed afterwards.
+            if (value := getattr(self, name)) is not None and not callable(value):
+                object.__setattr__(self, name, tuple(as_list(value)))
+        if self.null is not None:
+            between("null", self.null, -math.inf, math.inf)
+        if self.max_open is not None:
+            whole("max_open", self.max_open, 1, limits.ARMS)
+        if self.allocate is not None:
+            require_function(self.allocate, "allocate")
+        if self.dates is None:
+            for count in self.targets.tolist():
+                whole(f"Each of {self.counted}", count, 1, 10**12)
+        if self.fractions is not None and len(self.fractions) != len(self.targets):
+            raise InputError(
+                f"There are {len(self.targets)} looks, and {len(self.fractions)} fractions. Give one for each."
+            )
+        self.boundaries  # noqa: B018  # Faults in them are found now.
+
+    @classmethod
+    def from_toml(cls, path: PathLike, estimand: Callable[[Trial], Any] | None = None) -> Monitoring:
+        """Read the `[monitoring]` table of a file.
+
+        Args:
+            path: A TOML file. Its keys are the arguments above, with names in place of functions.
+            estimand: The one to use if the table names none.
+
+        Returns:
+            The rule.
+        """
+        return from_toml(path, lambda fields: cls(**rule_fields(fields, estimand)))
+
+    def replace(self, **changes: Any) -> Monitoring:
+        """The same rule with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
+    def scaled(self, factor: float) -> Monitoring:
+        """For a trial `factor` times as large. Counts are rounded up, and dates stay."""
+        if self.dates is not None:
+            return self
+        counts = np.ceil(self.targets * factor * (1 - 1e-12)).astype(int)
+        return self.replace(
+            **{self.counted: np.maximum.accumulate(counts - np.arange(len(counts))) + np.arange(len(counts))}
+        )
+
+    @property
+    def counted(self) -> str:
+        return next(name for name in COUNTED if getattr(self, name) is not None)
+
+    @functools.cached_property
+    def targets(self) -> np.ndarray:
+        """The count, or the date as a number, of each look."""
+        given = getattr(self, self.counted)
+        if self.dates is not None and given and not isinstance(given[0], Real):
+            given = as_days(pd.Series(given, name="dates"), None).local.values
+        return rising(self.counted, given)
+
+    @functools.cached_property
+    def boundaries(self) -> Boundaries:
+        """As planned. Calendar dates have no natural origin, so without `fractions` they count as equally spaced."""
+        fractions = self.targets / self.targets[-1]
+        if self.dates is not None and not isinstance(self.dates[0], Real):
+            fractions = np.arange(1, len(fractions) + 1) / len(fractions)
+        return boundaries(
+            fractions if self.fractions is None else self.fractions,
+            self.alpha,
+            self.efficacy,
+            self.futility,
+            self.power,
+        )
+
+    @property
+    def spends(self) -> bool:
+        """Whether the efficacy boundaries follow from the correlation between looks."""
+        return callable(self.efficacy)
+
+    @property
+    def reassigns(self) -> bool:
+        """Whether enrollment keeps its pace when an arm closes."""
+        return self.freed == "shared" or self.max_open is not None or self.allocate is not None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return ()
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        frame = self.boundaries.to_frame()
+        frame.insert(1, self.counted, getattr(self, self.counted))
+        return (
+            f"Monitoring at a one-sided level of {self.alpha:.4g} for each arm" if self.spends else "Monitoring",
+            frame,
+        )
+
+
+def require_rule(rule: Any) -> Monitoring:
+    if not isinstance(rule, Monitoring):
+        raise InputError(f"Expected a rule made by jp.Monitoring, not {type(rule).__name__}.")
+    return rule

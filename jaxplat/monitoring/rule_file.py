@@ -1,0 +1,72 @@
+"""A rule's `[monitoring]` table, as the arguments of `Monitoring`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..base.errors import InputError, one_of, shown, unknown
+from ..estimands.named import ESTIMANDS, with_options
+from ..inference.superiority import log_rank
+from ..trials.trial import Trial
+from .spending import hwang_shih_decani, obrien_fleming, pocock
+
+FORMAT = 1
+
+_OF_THE_ESTIMAND = ("times", "adjust", "ties", "curve")
+_KEYS = (
+    *(
+        "format",
+        "estimand",
+        *_OF_THE_ESTIMAND,
+        "events",
+        "control_events",
+        "participants",
+        "dates",
+        "per",
+        "null",
+        "alpha",
+    ),
+    *("better", "efficacy", "futility", "power", "correlation", "fractions", "stop", "freed", "max_open"),
+)
+
+
+def rule_fields(file: Mapping[str, Any], estimand: Callable[[Trial], Any] | None) -> dict[str, Any]:
+    if not isinstance(file.get("monitoring"), Mapping):
+        raise InputError("There is no [monitoring] table.")
+    fields = dict(file["monitoring"])
+    for key in fields:
+        one_of("key of [monitoring]", key, _KEYS)
+    if (version := fields.pop("format", FORMAT)) != FORMAT:
+        raise InputError(f"This rule has format {shown(version)}; this jaxplat reads format {FORMAT}.")
+    options = {key: fields.pop(key, None) for key in _OF_THE_ESTIMAND}
+    if "estimand" in fields:
+        functions, name = {**ESTIMANDS, "log-rank": log_rank}, _spelt(fields["estimand"])
+        one_of("estimand", name, functions)
+        estimand = with_options(name, functions[name], **options)  # type: ignore[arg-type]
+    elif estimand is None or any(value is not None for value in options.values()):
+        raise InputError('[monitoring] needs an estimand, such as estimand = "hazard-ratio" or "log-rank".')
+    return (
+        fields
+        | {"estimand": estimand}
+        | {key: _boundary(key, fields[key]) for key in ("efficacy", "futility") if key in fields}
+    )
+
+
+def _boundary(key: str, given: Any) -> Any:
+    if isinstance(given, Mapping) and [_spelt(name) for name in given] == ["hwang-shih-decani"]:
+        return hwang_shih_decani(*given.values())
+    if isinstance(given, str | Mapping):
+        named = {"obrien-fleming": obrien_fleming, "pocock": pocock, "none": None}
+        if _spelt(given) not in named:
+            raise InputError(
+                f"{unknown(key + ' spending function', given, named)} Or write {{ hwang_shih_decani = -4 }}, or "
+                "a list of z."
+            )
+        return named[_spelt(given)]
+    return given
+
+
+def _spelt(name: Any) -> str:
+    return re.sub(r"[_ ]", "-", re.sub("['\u2019]", "", str(name).casefold()))

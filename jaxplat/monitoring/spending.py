@@ -1,0 +1,76 @@
+"""Spending functions. Each gives the error that may have been spent by a fraction of the information."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..base.errors import InputError, between, listing
+from ..estimates.normal import normal_quantile, normal_tail
+
+Spending: TypeAlias = Callable[..., float]
+
+
+def obrien_fleming(fraction: float, alpha: float) -> float:
+    """Lan and DeMets's O'Brien-Fleming type, 2 - 2 Phi(z(alpha / 2) / sqrt(t)). It spends little early."""
+    return float(2 * normal_tail(np.float64(-normal_quantile(alpha / 2) / math.sqrt(fraction)))) if fraction else 0.0
+
+
+def pocock(fraction: float, alpha: float) -> float:
+    """Lan and DeMets's Pocock type, alpha log(1 + (e - 1) t). Its boundaries are nearly level."""
+    return alpha * math.log1p((math.e - 1) * fraction)
+
+
+@dataclasses.dataclass(frozen=True)
+class HwangShihDeCani:
+    gamma: float
+
+    def __call__(self, fraction: float, alpha: float) -> float:
+        return alpha * (math.expm1(-self.gamma * fraction) / math.expm1(-self.gamma) if self.gamma else fraction)
+
+
+def hwang_shih_decani(gamma: float) -> Spending:
+    """The family alpha (1 - exp(-gamma t)) / (1 - exp(-gamma)).
+
+    Args:
+        gamma: -4 is like O'Brien and Fleming's, and 1 like Pocock's.
+
+    Returns:
+        A spending function.
+    """
+    return HwangShihDeCani(between("gamma", gamma, -40, 40))
+
+
+def spent_by(spending: Spending, fractions: Iterable[float], error: float) -> np.ndarray:
+    """The cumulative error at each fraction. A function of the fraction alone may give a share of the error."""
+    points = [*(min(float(t), 1.0) for t in fractions), 1.0]
+    try:
+        inspect.signature(spending).bind(0.5, error)
+    except TypeError:
+        spent = np.array([float(spending(t)) for t in points])
+        spent *= error if math.isclose(spent[-1], 1) else 1
+    else:
+        spent = np.array([float(spending(t, error)) for t in points])
+    if not (np.diff(spent, prepend=0.0) >= -1e-15).all() or not math.isclose(spent[-1], error, rel_tol=1e-5):
+        raise InputError(
+            f"A spending function takes (fraction, alpha), and must rise from 0 to alpha. With alpha {error:g}, this "
+            f"one gives {listing(spent.round(6).tolist())} at the fractions {listing(np.round(points, 4).tolist())}."
+        )
+    return np.minimum(spent[:-1], error)
+
+
+def name_of(spending: Spending) -> str:
+    if isinstance(spending, HwangShihDeCani):
+        return f"Hwang-Shih-DeCani spending with gamma {spending.gamma:g}"
+    return (
+        "O'Brien-Fleming-type spending"
+        if spending is obrien_fleming
+        else "Pocock-type spending"
+        if spending is pocock
+        else "the analyst's own spending function"
+    )
