@@ -5,7 +5,7 @@ import platform
 import jax
 import pandas as pd
 
-from . import analysis, contrasts, likelihood_ratio, releases, scaling, simulation
+from . import analysis, contrasts, likelihood_ratio, primary, releases, scaling, simulation
 
 BENCHMARKS = {
     "analysis": analysis.run,
@@ -14,6 +14,9 @@ BENCHMARKS = {
     "likelihood-ratio": likelihood_ratio.run,
     "simulation": simulation.run,
     "contrasts": contrasts.run,
+    "hazard-ratios": primary.hazard_ratios,
+    "looks": primary.looks,
+    "covariates": primary.covariates,
     "scenarios": releases.scenarios,
     "release": releases.single_designs,
 }

@@ -1,5 +1,6 @@
 """One ten-vaccine trial, from a DataFrame to the covariance of 10 arms at 2 times."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -39,15 +40,25 @@ def with_numpy(frame: pd.DataFrame) -> np.ndarray:
     return influence.T @ influence / len(frame) ** 2
 
 
-def seconds_in_r(frame: pd.DataFrame) -> float | None:
-    """R's own clock, without its start or its reading of the file. Its answer must be ours."""
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(survival)"], check=False).returncode:
-        print("R with its survival package is absent (Debian: r-cran-survival), so it is not timed.")
+def from_r(script: str, package: str, given: pd.DataFrame | int) -> list[float] | None:
+    """The numbers that a script beside this file prints. RSCRIPT_<PACKAGE> may name the R that has the package."""
+    program = os.environ.get(f"RSCRIPT_{package.upper()}", "Rscript")
+    probe = [program, "-e", f"library({package})"]
+    if not shutil.which(program) or subprocess.run(probe, check=False, capture_output=True).returncode:
+        print(f"R with its {package} package is absent, so it is not timed.")
         return None
     with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(path := Path(folder) / "trial.csv", index=False)
-        printed = subprocess.check_output(["Rscript", Path(__file__).with_name("survfit.R"), path], text=True)
-    seconds, *figures = map(float, printed.split())
+        argument = str(given if isinstance(given, int) else Path(folder) / "trial.csv")
+        if not isinstance(given, int):
+            given.to_csv(argument, index=False)
+        return list(map(float, subprocess.check_output([program, Path(__file__).with_name(script), argument]).split()))
+
+
+def seconds_in_r(frame: pd.DataFrame) -> float | None:
+    """R's own clock, without its start or its reading of the file. Its answer must be ours."""
+    if (printed := from_r("survfit.R", "survival", frame)) is None:
+        return None
+    seconds, *figures = printed
     ours = with_jaxplat(frame)
     np.testing.assert_allclose(figures, [*ours.value, *ours.std_error], rtol=1e-8)
     return seconds

@@ -12,23 +12,27 @@ import pandas as pd
 
 from .. import plots
 from ..base.errors import InputError, listing
-from ..base.labels import as_typed
+from ..base.labels import as_typed, folded
 from ..estimands.risks import adjusted_risk, event_counts, relative_risk
 from ..estimates.estimate import Estimate
 from ..inference.bootstrap import bootstrap
-from ..inference.noninferiority.result import NoninferiorityTest
 from ..io.trial_file import read_trial
+from ..models import cox
+from ..monitoring.monitor import monitor
+from ..report import methods
+from ..report.findings import Findings, Section, enrollment_section, sections_of, summary_of
 from ..trials.dates import ORDERS
-from ..trials.trial import Trial, enrollment_table
-from .options import Analysis, add_analysis_options
-from .output import Findings, Section, check_outputs, checksum, emit, write_report
+from ..trials.trial import Trial
+from .analysis import Analysis
+from .options import add_analysis_options
+from .output import check_outputs, checksum, emit, write_report
 
 _PASSED_ON = (
     *("time", "event", "censor", "arm", "control", "window", "covariates", "counts", "cluster"),
     *("event_value", "censored_value", "competing", "missing", "na_values", "decimal", "sheet", "adam", "param"),
     *("start", "end", "entry", "site", "date_order", "event_date", "id", "encoding", "tie_rounding"),
+    *("outcome", "levels", "baseline"),
 )
-_MOST_WINDOWS_SHOWN = 12
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,10 +43,21 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="C", help="follow-up time; leave out for a binary outcome")
     add("--event", metavar="C", help="the event: 0/1, true/false or yes/no")
     add("--censor", metavar="C", help="in place of --event, a censoring flag where 0 is the event")
+    add("--outcome", metavar="C", help="in place of --time and --event, a number or an ordered level")
+    add("--levels", nargs="+", metavar="L", help="the levels of an ordinal outcome, lowest first")
     add("--arm", metavar="C", help="the arm")
     add("--control", nargs="+", metavar="LABEL", help="the control's label, or matched placebos to pool")
     add("--window", metavar="C", help="the enrollment window")
     add("--covariates", nargs="+", metavar="C", help="discrete baseline covariates")
+    add("--baseline", nargs="+", metavar="C", help="columns of numbers, dates or labels to adjust for")
+    add("--eligible", nargs="+", action="extend", metavar="ARM=C", help="a yes-or-no column of who could get an arm")
+    add(
+        "--probabilities",
+        nargs="+",
+        action="extend",
+        metavar="ARM=C",
+        help="each arm's randomization probability, or 'estimated'",
+    )
     add("--counts", metavar="C", help="frequencies, for a table with one row per group")
     add("--cluster", metavar="C", help="households, rings or the like")
     add("--id", metavar="C", help="the participant's identifier; a repeat is then an error")
@@ -67,10 +82,14 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--start", metavar="C", help="with --end, in place of --time: the date on which follow-up starts")
     add("--end", metavar="C", help="the date of the event or of censoring")
     add("--event-date", metavar="C", help="in place of --event, the event's date, empty where there was none")
-    add("--entry", metavar="C", help="in place of --window, the enrollment date; needs --open or --schedule")
+    add("--entry", metavar="C", help="the enrollment date; with --open or --schedule it gives the windows")
     add("--schedule", metavar="FILE", help="a table of arm, opens, closes and perhaps site")
     add("--site", metavar="C", help="the site, to derive windows within each")
     add("--date-order", choices=ORDERS, help="for dates such as 01/02/2021")
+    add("--delay", metavar="T", help="a number or a column: the time until an outcome without follow-up is known")
+    add("--as-of", metavar="DATE", help="analyze the data as they stood then")
+    add("--look-dates", nargs="+", metavar="DATE", help="with --monitoring, when the looks were held")
+    add("--final", action="store_true", help="with --monitoring, make the end of the data the last look")
     add_analysis_options(parser)
     parser.add_argument("--bootstrap", type=int, metavar="N", help="check the standard errors by N reweightings")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="for --bootstrap (default: 0)")
@@ -79,71 +98,77 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     analysis = Analysis.of(args)
-    check_outputs([args.report], [args.file, args.schedule])
-    where = _assignments(args.where, "--where", "ITTFL=Y")
-    trial = read_trial(
-        args.file, where=where, open=_schedule(args), **{name: getattr(args, name) for name in _PASSED_ON}
-    )
+    check_outputs([args.report], [args.file, args.schedule, args.monitoring])
+    if (args.final or args.look_dates) and not args.monitoring:
+        raise InputError("--final and --look-dates go with --monitoring.")
+    trial = read_trial(args.file, **_reading_options(args))
+    trial = trial if args.as_of is None else trial.as_of(args.as_of)
+    analysis = analysis.suited_to(trial.protocol.outcome, monitored=bool(args.monitoring))
     if args.merge_windows:
         trial = trial.merge_windows([[as_typed(w, trial.windows) for w in g.split(",")] for g in args.merge_windows])
     findings = findings_of(trial, analysis, f"Analysis of {Path(args.file).name}", with_risks=bool(args.report))
+    if (rule := analysis.rule(args.monitoring)) is not None:
+        report = monitor(trial, rule, args.look_dates, args.final)
+        findings.sections[1:1] = sections_of("monitoring", report)
+        findings.notes += report.notes
+        findings.methods = [
+            *findings.methods,
+            *methods.of_result(report),
+            "The other tables use all the data, with no allowance for the looks.",
+        ]
     if args.bootstrap is not None:
         _add_bootstrap(findings, trial, analysis, args.bootstrap, args.seed)
     emit(findings, args.format)
     if args.report:
-        findings.facts = checksum(args.file) | (checksum(args.schedule) if args.schedule else {})
+        findings.facts = {
+            k: v
+            for path in filter(None, [args.file, args.schedule, args.monitoring])
+            for k, v in checksum(path).items()
+        }
         findings.facts["Seed"] = args.seed if args.bootstrap else "none: the analysis draws no random numbers"
         write_report(args.report, findings, args)
 
 
 def findings_of(trial: Trial, analysis: Analysis, title: str, *, with_risks: bool) -> Findings:
     results = analysis(trial)
-    sizes = trial.enrollment()
-    schedule = "as stated" if trial.protocol.stated else "an arm is taken as open wherever it has any"
-    long = sizes.stack().rename("participants").rename_axis(["arm", "window"]).reset_index().query("participants > 0")
-    sections = [
-        Section(
-            "enrollment",
-            f"Participants by window ({schedule})" if len(trial.windows) > 1 else "Participants",
-            long,
-            enrollment_table(sizes) if len(trial.windows) <= _MOST_WINDOWS_SHOWN else long,
-            figures=[
-                (trial.plot, "The platform's timeline. Each arm is compared with the controls of its own windows.")
-            ],
-        )
-    ]
-    notes = list(trial.notes)
+    sections, notes = [enrollment_section(trial)], list(trial.notes)
     for key, result in results.items():
         notes += result.notes
-        if isinstance(result, Estimate):
-            options = analysis.intervals(result)
-            figures = [(functools.partial(result.plot, **options), f"{analysis.heading(result)}.")]
-            sections.append(Section(key, analysis.heading(result), result.to_frame(**options), figures=figures))
-        elif isinstance(result, NoninferiorityTest):
-            caption = "Noninferiority needs every limit to lie left of the margin."
-            sections += [
-                Section("comparisons", f"Marginal tests of {result.candidate}", result.comparisons),
-                Section(key, *result._display(), conclusions=result.conclusions(), figures=[(result.plot, caption)]),
-            ]
-        else:
-            sections.append(Section(key, *result._display()))
+        options = analysis.intervals(result)
+        sections += sections_of(key, result, analysis.heading(result) if options else None, **options)
 
     main = sections[1]
-    main.shown = _with_counts(main.frame, event_counts(trial, analysis.times, by=analysis.by))
+    if trial.protocol.outcome.has_events:
+        main.shown = _with_counts(main.frame, event_counts(trial, analysis.times, by=analysis.by))
     main.figures = [*main.figures, *_overview_figures(trial, analysis, results[analysis.key])]
-    if with_risks:
+    if with_risks and trial.protocol.outcome.has_events and (analysis.times or not trial.protocol.outcome.has_times):
         sections.insert(2, _risks(trial, analysis))
     if analysis.constancy:
         per_window = relative_risk(trial, analysis.times, by="window", adjust=analysis.adjustment, curve=analysis.curve)
         frame = per_window.to_frame(**analysis.intervals(per_window))
         sections.append(Section("per_window", "Relative risk in each window", frame))
-    adjusted = trial.covariates if analysis.adjust is None else analysis.adjust
-    summary = (
-        f"{trial.participants:,} participants; {len(trial.arms)} active arm{'s' * (len(trial.arms) > 1)} against "
-        f"concurrent controls ({trial.control}); "
-        + (f"adjusted for {listing(adjusted, quote=False)}." if adjusted else "not adjusted.")
+    adjusted = (*trial.covariates, *trial.baseline) if analysis.adjust is None else analysis.adjust
+    if analysis.estimand in ("win-probability", "quantile-difference"):
+        adjusted = [name for name in adjusted if name in trial.baseline]
+    summary = f"{summary_of(trial)}; " + (
+        f"adjusted for {listing(adjusted, quote=False)}." if adjusted else "not adjusted."
     )
-    return Findings(title, summary, sections, notes, analysis.methods(trial, results))
+    return Findings(title, summary, sections, notes, analysis.methods(results))
+
+
+def _reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(args, name) for name in _PASSED_ON}
+    options |= {"where": _assignments(args.where, "--where", "ITTFL=Y"), "open": _schedule(args)}
+    for name, example in (("eligible", "B=could_get_B"), ("probabilities", "A=pA, for every arm and the control")):
+        given = getattr(args, name) or []
+        if name == "probabilities" and len(given) == 1 and "=" not in given[0]:
+            options[name] = given[0]
+        elif given:
+            options[name] = {arm: columns[-1] for arm, columns in _assignments(given, f"--{name}", example).items()}
+    if args.delay is not None:
+        options["delay"] = folded(args.delay) if isinstance(folded(args.delay), float) else args.delay
+    known = (*(args.covariates or ()), *(args.baseline or ()), args.window, "window")
+    return options | {"keep": [name for name in args.subgroups or () if name not in known] or None}
 
 
 def _add_bootstrap(findings: Findings, trial: Trial, analysis: Analysis, replicates: int, seed: int) -> None:
@@ -166,8 +191,9 @@ def _overview_figures(trial: Trial, analysis: Analysis, main: Estimate) -> list[
     figures: list[tuple[Any, str]] = []
     if len(trial.arms) > 1 and analysis.by is None:
         last = main.sel(time=max(analysis.times)) if analysis.times else main
-        theta = analysis.contrast or ("ratio" if main.scale == "log" else "difference")
+        theta = analysis.theta(main)
         options = {**analysis.intervals(main), **({} if theta == "ratio" else {"scale": "linear"})}
+        options["interval"] = analysis.interval or ("profile" if theta == "efficacy-ratio" else None)
         figures.append((lambda: plots.contrast_matrix(last, theta, **options), "Every pair of arms."))
     if analysis.efficacy and analysis.times:
 
@@ -182,7 +208,7 @@ def _overview_figures(trial: Trial, analysis: Analysis, main: Estimate) -> list[
 
 def _risks(trial: Trial, analysis: Analysis) -> Section:
     options: dict[str, Any] = {"adjust": analysis.adjustment, "curve": analysis.curve}
-    risks = adjusted_risk(trial, analysis.times, by=analysis.by, **options)
+    risks = adjusted_risk(trial, analysis.times, by=analysis.by, model=cox() if analysis.model else None, **options)
     labels = risks.rows.to_frame().iloc[::2, :-1].reset_index(drop=True)
     frame = labels.assign(risk=risks.value[::2], control_risk=risks.value[1::2])
     curves = functools.partial(plots.risk_curves, trial, analysis.times, **options)
@@ -193,7 +219,7 @@ def _risks(trial: Trial, analysis: Analysis) -> Section:
 def _assignments(items: list[str] | None, option: str, example: str) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for item in items or []:
-        name, equals, value = item.rpartition("=") if option == "--open" else item.partition("=")
+        name, equals, value = item.rpartition("=") if option != "--where" else item.partition("=")
         if not (name and equals):
             raise InputError(f"{option} takes entries such as {example}, not {item!r}.")
         found.setdefault(name, []).append(value)
@@ -203,7 +229,8 @@ def _assignments(items: list[str] | None, option: str, example: str) -> dict[str
 def _schedule(args: argparse.Namespace) -> Any:
     if args.open and args.schedule:
         raise InputError("Give --open or --schedule, not both.")
-    given = _assignments(args.open, "--open", "A=2021-01-04,2021-06-30" if args.entry else "A=1,2")
-    if args.entry:
+    by_date = args.entry and not args.window
+    given = _assignments(args.open, "--open", "A=2021-01-04,2021-06-30" if by_date else "A=1,2")
+    if by_date:
         return {arm: [span.split(",") for span in spans] for arm, spans in given.items()} or args.schedule
     return {arm: ",".join(windows).split(",") for arm, windows in given.items()} or args.schedule

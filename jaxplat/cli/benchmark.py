@@ -16,7 +16,8 @@ from ..base.version import __version__
 from ..benchmark import machine
 from ..benchmark.cases import CASES
 from ..report.export import json_text
-from .output import Findings, Section, check_outputs, emit
+from ..report.findings import Findings, Section
+from .output import check_outputs, emit
 
 _SHORT_NAMES = {
     "compile_seconds": "compile_s",

@@ -10,9 +10,11 @@ import numpy as np
 
 from ..base.errors import InputError
 from ..design.design import Design
+from ..report.findings import Section
+from .analysis import Analysis
 from .analyze import findings_of
-from .options import Analysis, add_analysis_options
-from .output import Section, check_outputs, emit, write_report
+from .options import add_analysis_options
+from .output import check_outputs, emit, write_report
 
 SEED = 1
 _OPTIONS = "--times 6 --efficacy --reference C --candidate C --contrast ratio --margin 1.5 --threshold 0.7"

@@ -4,55 +4,24 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import dataclasses
 import hashlib
-import importlib.metadata
 import os
-import platform
 import shlex
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from ..base.display import printable, text_table
 from ..base.errors import AnalysisWarning, InputError
-from ..base.files import write_text
-from ..base.version import __version__
 from ..report.export import csv_text, json_text
-from ..report.page import Page
+from ..report.findings import Findings
+from ..report.write import write_page
 
 _WIDTH = 110
-
-
-@dataclasses.dataclass
-class Section:
-    """One table, under its key in JSON and CSV."""
-
-    key: str
-    heading: str
-    frame: pd.DataFrame
-    shown: pd.DataFrame | None = None  # what people see, where that differs
-    conclusions: Sequence[str] = ()
-    figures: Sequence[tuple[Callable[[], Any], str]] = ()  # each drawn only for a report, with its caption
-
-    @property
-    def for_people(self) -> pd.DataFrame:
-        return self.frame if self.shown is None else self.shown
-
-
-@dataclasses.dataclass
-class Findings:
-    title: str
-    summary: str
-    sections: list[Section]
-    notes: list[str]
-    methods: Sequence[str] = ()
-    facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # what is needed to repeat it
 
 
 def emit(findings: Findings, form: str = "table") -> None:
@@ -93,26 +62,8 @@ def wrapped(text: str) -> str:
 
 
 def write_report(path: str, findings: Findings, args: argparse.Namespace) -> None:
-    page = Page(findings.title)
-    page.paragraph(findings.summary)
-    for section in findings.sections:
-        for sentence in section.conclusions:
-            page.paragraph(sentence, conclusion=True)
-    page.warnings(dict.fromkeys(findings.notes))
-    for section in findings.sections:
-        page.heading(section.heading)
-        page.table(section.for_people)
-        for draw, caption in section.figures:
-            page.figure(draw, caption)
-    page.heading("Methods")
-    page.paragraph(" ".join(findings.methods))
-    page.heading("To repeat this")
-    libraries = [
-        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax")
-    ]
-    versions = ", ".join([f"jaxplat {__version__}", f"Python {platform.python_version()}", *libraries])
-    page.facts({"Command": shlex.join(args.command_line), **findings.facts, "Versions": versions})
-    write_text(path, page.html())
+    findings.facts = {"Command": shlex.join(args.command_line), **findings.facts}
+    write_page(path, findings)
     print(f"Wrote {printable(path)}", file=sys.stderr)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,34 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
+from ..base.arrays import own_settings
 from ..base.errors import InputError, one_of, whole
 from ..base.files import write_bytes
+from ..base.labels import as_typed
 from ..design.design import Design
 from ..design.scenarios import ByScenario, Scenarios
 from ..estimands.risks import event_counts
+from ..estimates.contrasts import BUILT_IN
 from ..estimates.estimate import Estimate
+from ..laboratory.contrasts import compare_contrasts
+from ..monitoring.rule import Monitoring
 from ..planning.allocation import OBJECTIVES, optimize_allocation
 from ..planning.expected import Plan, expected
+from ..planning.populations import first_look, planned_tests
 from ..planning.sample_size import sample_size
+from ..planning.sensitivity import sensitivity
 from ..report.export import image_bytes
+from ..report.findings import Findings, Section, sections_of
 from ..report.study_plots import power_plot
 from ..simulation.simulate import simulate
-from .options import Analysis
-from .output import Findings, Section, check_outputs, collected_warnings, emit
+from .analysis import Analysis
+from .output import check_outputs, collected_warnings, emit
 from .scenarios import grid_of
-from .simulate import add_design_options, design_of, enrollment_section, summary_sections
+from .simulate import add_design_options, planned_by, planned_enrollment, summary_sections
 
 _FACTORS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.0)
+_TESTS = ("monitoring", "noninferiority", "superiority", "log_rank")  # Power is that of the first that there is.
+_NEEDS_A_TEST = "Power is that of a test, so give --candidate and --margin, --superiority, --log-rank or --monitoring."
 
 
 def arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,48 +57,75 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add("--floor", type=int, metavar="N", help="with --optimize, the least size of an arm in a window (default: 10)")
     add("--keep-window-totals", action="store_true", help="with --optimize, move nobody between windows")
     add("--confirm", nargs="?", type=int, const=2000, metavar="N", help="check the answer on N simulated trials (2000)")
+    add(
+        "--sensitivity",
+        action="store_true",
+        help="differentiate power, or else the standard error, in the design's numbers",
+    )
+    add(
+        "--compare",
+        nargs="+",
+        choices=(*BUILT_IN, "efficacy-ratio"),
+        metavar="CONTRAST",
+        help="with --tolerance, plan the test with each",
+    )
     add("--plot", metavar="FILE.png", help="draw the power curve, as png, pdf or svg")
     add("--write-design", metavar="FILE.toml", help="write the optimized or scaled design")
 
 
 def run(args: argparse.Namespace) -> None:
-    analysis, design = Analysis.of(args), design_of(args)
-    check_outputs([args.plot, args.write_design], [args.design])
+    design, analysis, rule = planned_by(args)
+    check_outputs([args.plot, args.write_design], [args.design, args.monitoring])
     _check(args)
     if args.vary:
-        _run_grid(grid_of(design, args.vary), analysis, args)
+        _run_grid(grid_of(design, args.vary), analysis, rule, args)
         return
-    plan = expected(design, analysis)
+    plan = expected(design, analysis, monitoring=rule)
     estimate = "contrast" if "contrast" in plan else analysis.key
+    test = next((name for name in _TESTS if name in plan), None)
+    if test is None and (args.power is not None or args.plot or args.optimize == "power"):
+        raise InputError(_NEEDS_A_TEST)
     sections, steps = [], []
     with collected_warnings() as notes:
         if args.optimize:
-            objective = args.optimize if args.optimize != "auto" else "power" if args.candidate else "mean-variance"
-            name = "noninferiority" if objective == "power" else estimate
+            objective = args.optimize if args.optimize != "auto" else "power" if test else "mean-variance"
+            name = test if objective == "power" else estimate
             options = {"floor": args.floor, "window_totals": args.keep_window_totals}
             design = optimize_allocation(design, objective, analysis=analysis, result=name, **options)
-            before, plan = plan, expected(design, analysis)
-            sections.append(_gain(before[name], plan[name]))
+            before, plan = plan, expected(design, analysis, monitoring=rule)
+            sections.append(_gain(before[str(name)], plan[str(name)]))
             steps.append(f"The allocation is optimized for {objective.replace('-', ' ')}.")
         if args.power is not None or args.width is not None:
-            name = "noninferiority" if args.width is None else estimate
-            scale = None if args.width is None else analysis.intervals(plan[name])["scale"]
+            name = test if args.width is None else estimate
+            scale = None if args.width is None else analysis.intervals(plan[estimate])["scale"]
             size = sample_size(
-                design, analysis, power=args.power, width=args.width, result=name, level=args.level, scale=scale
+                design,
+                analysis,
+                power=args.power,
+                width=args.width,
+                result=name,
+                level=args.level,
+                scale=scale,
+                monitoring=rule,
             )
             frame = size.to_frame().assign(participants=size.participants, reachable=size.reachable)
             sections.append(Section("sample_size", size._display()[0], frame, size.to_frame()))
             if size.plan is not None:
-                design, plan = size.plan.design, size.plan
+                design, plan, rule = size.plan.design, size.plan, size.monitoring
                 steps.append(f"The sizes are scaled by {size.factor:.4g}.")
+        sections += _explorations(design, analysis, test or estimate, args)
     notes += plan.notes
 
-    sections = [enrollment_section(design), *sections, *_plan_sections(plan, analysis)]
-    if args.candidate:
-        curve = _power_curve(design, analysis)
+    sections = [planned_enrollment(design), *sections, *_plan_sections(plan, analysis)]
+    if rule is not None:
+        sections += [Section("looks", "Each look", plan["monitoring"].looks()), Section("boundaries", *rule._display())]
+    if test is not None and (rule is None or args.plot):
+        curve = _power_curve(design, analysis, test, plan)
         sections.append(Section("power_curve", "Power by total size", curve, _side_by_side(curve)))
     if args.confirm is not None:
-        study = simulate(design, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None)
+        study = simulate(
+            design, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None, monitoring=rule
+        )
         sections += summary_sections(study, analysis, "simulated_")
         notes += study.notes
     summary = f"A plan for {design.participants:,} participants, with {plan.events:,.0f} events expected."
@@ -99,8 +137,8 @@ def run(args: argparse.Namespace) -> None:
         write_bytes(args.plot, image)
 
 
-def _run_grid(grid: Scenarios, analysis: Analysis, args: argparse.Namespace) -> None:
-    plans = expected(grid, analysis)
+def _run_grid(grid: Scenarios, analysis: Analysis, rule: Monitoring | None, args: argparse.Namespace) -> None:
+    plans = expected(grid, analysis, monitoring=rule)
     sizes = plans.stacked(
         lambda plan: pd.DataFrame({"participants": plan.design.participants, "events": [plan.events]})
     )
@@ -109,12 +147,20 @@ def _run_grid(grid: Scenarios, analysis: Analysis, args: argparse.Namespace) -> 
         frames = ByScenario({key: each.frame for key, each in zip(plans, alike, strict=True)}, plans.varied)
         sections.append(Section(alike[0].key, alike[0].heading, frames.stacked(lambda frame: frame)))
     if args.confirm is not None:
-        studies = simulate(grid, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None)
+        studies = simulate(
+            grid, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None, monitoring=rule
+        )
         sections += summary_sections(studies, analysis, "simulated_")
         notes += studies.notes
     emit(Findings("", f"Plans for {len(plans):,} scenarios.", sections, notes), args.format)
     if args.plot:
-        write_bytes(args.plot, image_bytes(plans.plot("noninferiority"), Path(args.plot).suffix[1:].lower()))
+        write_bytes(
+            args.plot,
+            image_bytes(
+                plans.plot(next(name for name in _TESTS if name in next(iter(plans.values())))),
+                Path(args.plot).suffix[1:].lower(),
+            ),
+        )
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -123,8 +169,20 @@ def _check(args: argparse.Namespace) -> None:
             "--power, --width, --optimize and --write-design each find one design, so leave out --vary. "
             "To see power at several sizes, use --vary scale=1,1.5,2."
         )
-    if args.candidate is None and (args.power is not None or args.plot or args.optimize == "power"):
-        raise InputError("Power is that of a noninferiority test, so give --candidate and --margin.")
+    tested = (
+        args.candidate
+        or args.superiority
+        or args.log_rank
+        or args.multiplicity
+        or args.monitoring
+        or args.null is not None
+    )
+    if not tested and (args.power is not None or args.plot or args.optimize == "power"):
+        raise InputError(_NEEDS_A_TEST)
+    if args.monitoring and (args.optimize or args.sensitivity):
+        raise InputError("--optimize and --sensitivity are for a trial without interim looks.")
+    if (args.compare and args.tolerance is None) or (args.vary and (args.compare or args.sensitivity)):
+        raise InputError("--compare needs --candidate and --tolerance. Neither it nor --sensitivity goes with --vary.")
     if not args.optimize and (args.floor is not None or args.keep_window_totals):
         raise InputError("--floor and --keep-window-totals go with --optimize.")
     if args.width is not None and (args.simultaneous or args.interval == "mover"):
@@ -133,6 +191,23 @@ def _check(args: argparse.Namespace) -> None:
         one_of("image format", Path(args.plot).suffix.lower(), (".png", ".pdf", ".svg"))
     if args.confirm is not None:
         whole("--confirm", args.confirm, 1, limits.REPLICATES)
+
+
+def _explorations(design: Design, analysis: Analysis, result: str, args: argparse.Namespace) -> Iterator[Section]:
+    if args.sensitivity:
+        yield from sections_of("sensitivity", sensitivity(design, analysis, result))
+    if args.compare:
+        options = {name: getattr(analysis, name) for name in ("tolerance", "threshold", "alpha")}
+        better, candidate = analysis.better or "lower", as_typed(analysis.candidate, design.arms)
+        lab = compare_contrasts(
+            design,
+            args.compare,
+            candidate=candidate,
+            better=better,
+            estimand=lambda trial, _: analysis.main(trial),
+            **options,
+        )
+        yield from sections_of("contrasts", lab)
 
 
 def _gain(before: Any, after: Any) -> Section:
@@ -149,18 +224,27 @@ def _plan_sections(plan: Plan, analysis: Analysis) -> list[Section]:
             frame = result.to_frame(**analysis.intervals(result)).rename(columns={"estimate": "truth"})
             sections.append(Section(name, analysis.heading(result), frame.drop(columns="p_value", errors="ignore")))
         else:
-            sections.append(Section(name, f"Power: {name}", result.to_frame()))
+            sections.append(
+                Section(name, f"Power: {name}" if hasattr(result, "power") else result._display()[0], result.to_frame())
+            )
+    if not plan.design.model.protocol.outcome.has_events:
+        return sections
     counts = event_counts(plan.design.population(analysis.times, censored=True), analysis.times, by=analysis.by)
     sections[0].frame = sections[0].frame.assign(events=counts.events, control_events=counts.control_events)
     return sections
 
 
-def _power_curve(design: Design, analysis: Analysis) -> pd.DataFrame:
-    test_only = dataclasses.replace(analysis, constancy=False, best=False)
+def _power_curve(design: Design, analysis: Analysis, name: str, plan: Plan) -> pd.DataFrame:
+    """Every z grows as the root of the size, so one analysis serves for all."""
+    test = plan[name]
+    if name != "monitoring":
+        only = dataclasses.replace(analysis, constancy=False, best=False, subgroups=None)
+        test = planned_tests(design, only, first_look(design, only)[0])[1][name]
     frames = []
-    for scaled in dict.fromkeys(design.scaled(factor) for factor in _FACTORS):
-        frames.append(expected(scaled, test_only)["noninferiority"].to_frame())
-        frames[-1].insert(0, "participants", scaled.participants)
+    for participants in dict.fromkeys(design.scaled(factor).participants for factor in _FACTORS):
+        with own_settings():
+            frames.append(test.rows.to_frame().assign(power=test.power_at(participants / design.participants)))
+        frames[-1].insert(0, "participants", participants)
     return pd.concat(frames, ignore_index=True)
 
 

@@ -6,29 +6,37 @@ import argparse
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..base.errors import InputError
+from ..base.display import printable
+from ..base.errors import InputError, muted
+from ..base.toml import from_toml
 from ..design.design import Design
 from ..design.scenarios import Scenarios
-from ..estimates.estimate import Estimate
+from ..monitoring.rule import Monitoring
 from ..report import methods
+from ..report.findings import Findings, Section
+from ..simulation.calibration import calibrate
 from ..simulation.simulate import simulate
 from ..simulation.studies import Studies
 from ..simulation.study import Study
 from ..trials.trial import enrollment_table
-from .options import Analysis, add_analysis_options
-from .output import Findings, Section, check_outputs, checksum, emit, write_report
+from .analysis import Analysis
+from .options import add_analysis_options
+from .output import check_outputs, checksum, emit, write_report
 from .scenarios import add_vary_option, grid_of
 
 _MCSE_SHOWN = (
     "coverage_mcse",
     "joint_coverage_mcse",
     "rejection_rate_mcse",
+    "efficacy_rate_mcse",
+    "familywise_error_mcse",
     "width_ratio_mcse",
     "power_difference_mcse",
 )
@@ -47,7 +55,18 @@ def design_of(args: argparse.Namespace) -> Design:
     return design if args.cut is None else design.replace(cut=args.cut)
 
 
-def enrollment_section(design: Design, key: str = "enrollment", heading: str = "Participants by window") -> Section:
+def planned_by(args: argparse.Namespace) -> tuple[Design, Analysis, Monitoring | None]:
+    analysis, design = Analysis.of(args), design_of(args)
+    if not args.monitoring and from_toml(args.design, lambda fields: "monitoring" in fields):
+        print(
+            f"Warning: the file's [monitoring] table is used only with --monitoring {printable(args.design)}.",
+            file=sys.stderr,
+        )
+    analysis = analysis.suited_to(design.model.protocol.outcome, monitored=bool(args.monitoring))
+    return design, analysis, analysis.rule(args.monitoring)
+
+
+def planned_enrollment(design: Design, key: str = "enrollment", heading: str = "Participants by window") -> Section:
     figures = [(design.plot, "The platform's timeline.")]
     return Section(key, heading, enrollment_table(design.enrollment()), figures=figures)
 
@@ -57,6 +76,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the study").add_argument
     add("--replicates", type=int, default=1000, metavar="N", help="how many trials (default: 1000)")
     add("--versus-separate", action="store_true", help="also simulate one separate trial per arm, and compare")
+    add(
+        "--calibrate",
+        type=float,
+        metavar="E",
+        help="with --monitoring and a null design, first tune the rule to this family-wise error",
+    )
     add("--checkpoint", metavar="DIR", help="keep finished replicates here; run again to resume or extend")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--save", metavar="FILE", help="save the study, for jaxplat.Study.load (with --vary, Studies.load)")
@@ -64,21 +89,27 @@ def arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    analysis, design = Analysis.of(args), design_of(args)
-    check_outputs([args.report, args.save], [args.design])
+    design, analysis, rule = planned_by(args)
+    check_outputs([args.report, args.save], [args.design, args.monitoring])
+    if args.calibrate is not None and (rule is None or args.vary):
+        raise InputError("--calibrate tunes the rule of --monitoring, for one design.")
     designs: Any = grid_of(design, args.vary) if args.vary else design
     with _client(args.scheduler) as client:
+        if rule is not None and args.calibrate is not None:
+            rule = calibrate(design, rule, args.calibrate, args.replicates, args.seed, client=client)
 
         def study_of(designs: Any, checkpoint: str | None) -> Any:
             options = {"client": client, "checkpoint": checkpoint, "keep_covariance": args.simultaneous or None}
-            return simulate(designs, analysis, args.replicates, args.seed, **options)
+            return simulate(designs, analysis, args.replicates, args.seed, monitoring=rule, **options)
 
         study = study_of(designs, args.checkpoint)
         inner = args.checkpoint and os.path.join(args.checkpoint, "separate")
         separate = study_of(_separate_trials(designs), inner) if args.versus_separate else None
 
     first, notes = _first(study), list(study.notes)
-    sections = [*([] if args.vary else [enrollment_section(design)]), *summary_sections(study, analysis)]
+    sections = [*([] if args.vary else [planned_enrollment(design)]), *summary_sections(study, analysis)]
+    if rule is not None:
+        sections.append(Section("boundaries", *rule._display()))
     if separate is not None:
         notes += [f"Separate trials: {note}" for note in separate.notes]
         # The constancy test's rows differ, since separate trials have other windows.
@@ -90,10 +121,12 @@ def run(args: argparse.Namespace) -> None:
     if args.save:
         study.save(args.save)
     if args.report:
-        results = {name: first[name] for name in first.names}
+        with muted():
+            example = analysis(design.sample())
         findings.methods = [
-            methods.of_simulation(design, len(first), first.seed),
-            *analysis.methods(design.sample(), results),
+            *methods.of_result(first),
+            *analysis.methods(example),
+            *([methods.of_monitoring(rule, real=False)] if rule else []),
         ]
         findings.facts = {**checksum(args.design), "Seed": first.seed}
         write_report(args.report, findings, args)
@@ -131,21 +164,31 @@ def summary_sections(study: Study | Studies, analysis: Analysis, prefix: str = "
     for name in study.names:
         options = _options(first, name, analysis)
         frame = study.summary(name, **options)
-        heading = analysis.heading(first[name]) if options else _title(first, name)
-        caption = "Rejection rate." if not options else "Coverage." if study is first else "Mean interval width."
+        heading = analysis.heading(first[name]) if "scale" in options else _title(first, name)
+        is_test, said = hasattr(first[name], "reject"), "Simulated: " if prefix else ""
+        caption = "Rejection rate." if is_test else "Coverage." if study is first else "Mean interval width."
         figures = [(functools.partial(study.plot, name, **options), caption)]
-        yield Section(
-            prefix + name, ("Simulated: " if prefix else "") + heading, frame, _for_people(frame), figures=figures
-        )
+        yield Section(prefix + name, said + heading, frame, _for_people(frame), figures=figures)
+        if name in ("superiority", "log_rank", "monitoring"):
+            overall = study.overall(name)
+            yield Section(f"{prefix}{name}_overall", f"{said}{heading}, over all arms", overall, _for_people(overall))
+        if name == "monitoring":
+            yield Section(f"{prefix}looks", f"{said}Each look", study.looks(), _for_people(study.looks()))
 
 
 def _options(study: Study, name: str, analysis: Analysis) -> dict[str, Any]:
-    return analysis.intervals(study[name]) if isinstance(study[name], Estimate) else {}
+    return analysis.intervals(study[name]) or {"level": analysis.level}
 
 
 def _title(study: Study, name: str) -> str:
     result = study[name]
-    title = f"noninferiority of {result.candidate}" if name == "noninferiority" else result.name
+    title = (
+        f"noninferiority of {result.candidate}"
+        if name == "noninferiority"
+        else name.replace("_", " ")
+        if name in ("ranks", "winner", "versus_best", "subgroups", "monitoring")
+        else result.name
+    )
     return title[:1].upper() + title[1:]
 
 

@@ -15,7 +15,8 @@ from ..base.errors import InputError
 from ..base.files import write_bytes, write_text
 from ..report.exhibits import Exhibits
 from ..report.export import csv_text, image_bytes
-from .output import Findings, Section, check_outputs, emit
+from ..report.findings import Findings, Section
+from .output import check_outputs, emit
 
 _PAPER = ("binary", "efficiency", "noninferiority", "amp")
 _CHECKS = {  # each check's module
@@ -27,6 +28,12 @@ _CHECKS = {  # each check's module
     "noninferiority": "sizes",
     "profile": "contrasts",
     "ranking": "contrasts",
+    "estimands": "primary",
+    "log-rank": "primary",
+    "monitoring": "looks",
+    "adaptation": "looks",
+    "baseline": "covariates",
+    "doubly-robust": "covariates",
     "planning": "plans",
     "allocation": "plans",
     "alarms": "alarms",

@@ -73,7 +73,9 @@ class Diagnostics:
 
     @functools.cached_property
     def _without_control(self) -> Bool[Array, "pair arm"]:
-        return (self.census.by_pair[:, 0] > 0) & (self.census.by_pair[:, 1] == 0)
+        """An adaptive trial's windows can be so short that chance alone leaves one without, which does no harm."""
+        by_chance = self.census.schedule is not None or self.census.protocol.weighting == "known"
+        return (self.census.by_pair[:, 0] > 0) & (self.census.by_pair[:, 1] == 0) & (not by_chance)
 
     @functools.cached_property
     def _lone(self) -> Bool[Array, "pair arm"]:
@@ -93,6 +95,9 @@ class Diagnostics:
         merged = cells.merged_window[window] if apart else 0 * window
         pool = np.unique(level * len(cells.windows) + merged, return_inverse=True)[1]
         observed = census.by_pair
+        if census.schedule is not None:  # Splitting a window never changes its ratios, so its parts count as one.
+            _, first, whole = np.unique(level * len(cells.windows) + cells.merged_window[window], True, True)
+            observed = segment_sum(observed, first[whole], len(level))
         pooled = segment_sum(observed, pool, int(pool.max()) + 1)[pool]
         size, pool_size = observed.sum(axis=1, keepdims=True), pooled.sum(axis=1, keepdims=True)
         ratio = xp.where(observed > 0, observed * pool_size, 1.0) / xp.where(observed > 0, size * pooled, 1.0)

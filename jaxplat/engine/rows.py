@@ -125,7 +125,7 @@ def in_time_order(trial: Trial, horizon: float) -> tuple[Measure, Atoms, Int[Arr
     if protocol.outcome.has_events and xp is np:
         order = np.lexsort((event == 0, time))
     elif protocol.outcome.has_events:
-        order = order_by_block_and_time(np.zeros(rows, np.int32), 2, time, event == 0, exact=True)[0]
+        order = order_by_block_and_time(jnp.zeros(rows, np.int32), 2, time, event == 0, exact=True)[0]
     room = rows if xp is jnp else int(with_room(np.array(rows)))
     source = order if room == rows else np.pad(order, (0, room - rows), mode="edge")
 

@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from ..base.labels import as_list, encode, folded
+from ..trials.assignment import columns_named
 from ..trials.event_codes import is_yes_and_no
 from .header import Table
 from .values import PERHAPS_A_LEVEL, as_codes, as_labels, as_numbers, shared_label_notes, with_labels
 
 # The options of `Trial.from_frame`, by how their columns are read.
-NUMBERS = ("time", "counts")
+NUMBERS = ("time", "counts", "delay", "probabilities")
 LABELS = ("arm", "window", "covariates", "site")
 DATES = ("start", "end", "entry", "event_date")
-CODES = ("event", "censor", "cluster", "id", *DATES)
+CODES = ("event", "censor", "cluster", "id", "eligible", *DATES)
+EITHER = ("keep", "baseline", "outcome")  # numbers or labels, as their values show
 CODING = ("event_value", "censored_value", "competing")
+
+
+def columns_of(roles: Mapping[str, Any], *kinds: str) -> list[str]:
+    """The columns that these options name."""
+    named = []
+    for kind in kinds:
+        given = roles.get(kind)
+        if kind in ("eligible", "probabilities"):
+            given = [
+                name for names in columns_named(*(given, None)[:: 1 if kind == "eligible" else -1]) for name in names
+            ]
+        named += [] if kind == "delay" and not isinstance(given, str) else as_list(given)
+    return named
 
 
 def labelled_column(table: Table, name: str) -> pd.Series[Any]:
@@ -27,7 +43,7 @@ def labelled_column(table: Table, name: str) -> pd.Series[Any]:
 def cleaned_columns(
     table: Table, roles: dict[str, Any], decimal: str | None, missing: list[str], needed: set[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    role_of = {name: role for role in (*CODES, "keep", *LABELS, *NUMBERS) for name in as_list(roles.get(role))}
+    role_of = {name: role for role in (*CODES, *EITHER, *LABELS, *NUMBERS) for name in columns_of(roles, role)}
     coding = [value for option in CODING for value in as_list(roles.get(option))]
     cleaned, notes = {}, list(table.notes)
     for name, column in table.columns.items():
@@ -35,23 +51,27 @@ def cleaned_columns(
         is_factor = isinstance(column.dtype, pd.CategoricalDtype) and name in table.value_labels
         if is_factor:  # An R factor is its labels.
             column = labelled_column(table, name)
-        if name not in needed:
+        if name not in needed or (role == "baseline" and column.dtype.kind in "mM"):
             cleaned[name] = column
-        elif role in NUMBERS or (role == "keep" and _holds_numbers(column)):
+        elif role in NUMBERS or (
+            role in EITHER and not (role == "outcome" and roles.get("levels")) and _holds_numbers(column)
+        ):
             cleaned[name] = as_numbers(column, decimal, table.delimiter, missing)
-        elif role in (*LABELS, "keep"):
+        elif role in (*LABELS, *EITHER):
             if name in table.value_labels:
                 notes += shared_label_notes(table.columns[name], table.value_labels[name])
                 column = column if is_factor else labelled_column(table, name)
             ordered = isinstance(column.dtype, pd.CategoricalDtype) and not table.delimiter
-            named = as_list(roles.get("control")) if role == "arm" else []
+            named = as_list(roles.get({"arm": "control", "outcome": "levels"}.get(role or "", "")))
             cleaned[name], more = as_labels(column, missing, keep_order=ordered, named=named)
             notes += more
+            if role == "outcome" and ordered and getattr(table.columns[name].dtype, "ordered", False):
+                cleaned[name] = cleaned[name].cat.as_ordered()
         else:
             # Value labels say more than codes do, where they are yes and no or the user has named one.
             words = set(map(folded, table.value_labels.get(name, {}).values()))
-            by_label = role in ("event", "censor") and (
-                words & set(map(folded, coding)) if coding else is_yes_and_no(words)
+            by_label = role in ("event", "censor", "eligible") and (
+                words & set(map(folded, coding)) if coding and role != "eligible" else is_yes_and_no(words)
             )
             column = labelled_column(table, name) if by_label and not is_factor else column
             named = [*coding, *_words_for_no_event(column, missing, coding)] if role == "event" else coding
@@ -70,4 +90,5 @@ def _holds_numbers(column: pd.Series[Any]) -> bool:
     if column.dtype.kind != "O":
         return column.dtype.kind in "biuf"
     sample = as_codes(column.iloc[:10_000], []).dropna().astype(str)
-    return bool(sample.str.fullmatch(r"[+\-\u2212]?[\d.,\s]+([eE][+-]?\d+)?").mean() > 0.5)
+    sample = sample[~sample.str.fullmatch(r"\d\d?\.\d\d?\.\d{2}(\d\d)?")] if len(sample) else sample  # These are dates.
+    return bool(len(sample) and sample.str.fullmatch(r"[+\-\u2212]?[\d.,\s]+([eE][+-]?\d+)?").mean() > 0.5)

@@ -16,7 +16,7 @@ from ..base.files import PathLike
 from ..base.labels import as_list, as_typed, encode
 from ..trials.doubts import IDENTIFIERS
 from ..trials.trial import Trial
-from .cleaning import CODES, DATES, LABELS, NUMBERS, cleaned_columns, labelled_column
+from .cleaning import CODES, DATES, EITHER, LABELS, NUMBERS, cleaned_columns, columns_of, labelled_column
 from .formats import read_table
 from .header import Table, Wanted
 from .selection import (
@@ -84,10 +84,10 @@ def read_trial(
         raise InputError("Name the column of arms with arm= (--arm), or read an ADaM data set with adam=True (--adam).")
 
     def columns(*kinds: str) -> list[str]:
-        return [name for kind in kinds for name in as_list(roles.get(kind))]
+        return columns_of(roles, *kinds)
 
     optional = (*ADAM_CHECKS, *(() if "arm" in roles else ADAM_ARMS)) if adam else ()
-    required = (*columns(*NUMBERS, *LABELS, *CODES, "keep"), *where)
+    required = (*columns(*NUMBERS, *LABELS, *CODES, *EITHER), *where)
     numeric = tuple(name for name in columns(*NUMBERS) if name not in where)
     glanced = re.compile("|".join([IDENTIFIERS, *[ADAM_FLAGS, ADAM_ORDERS] * adam]), re.IGNORECASE)
     wanted = Wanted(required, optional, numeric, decimal, sheet, encoding, tuple(columns(*DATES)), glanced)
@@ -109,7 +109,7 @@ def read_trial(
         frame[roles["arm"]] = in_adam_order(frame, roles["arm"])
     roles |= _as_in_the_file(roles, frame, encoding)
     # These two can be why the trial is refused, so its error repeats them.
-    causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*LABELS, "keep", "event"))]
+    causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*LABELS, *EITHER, "event"))]
     try:
         with muted():
             trial = Trial.from_frame(frame, **roles)
@@ -140,6 +140,9 @@ def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame, encoding: str | 
     """The control and the schedule, with labels as the file spells them."""
     arms = encode(frame[roles["arm"]])[1]
     found: dict[str, Any] = {"control": [as_typed(label, arms) for label in as_list(roles.get("control"))]}
+    for option in ("eligible", "probabilities"):
+        if isinstance(roles.get(option), Mapping):
+            found[option] = {as_typed(label, arms): name for label, name in roles[option].items()}
     schedule = roles.get("open")
     if isinstance(schedule, str | os.PathLike):
         if "entry" not in roles:
@@ -151,7 +154,7 @@ def _as_in_the_file(roles: dict[str, Any], frame: pd.DataFrame, encoding: str | 
         found["open"] = pd.DataFrame(
             {n: as_codes(x, [], ["none", "na"] * (n in ("arm", "site"))) for n, x in dates.items()}
         )
-    elif isinstance(schedule, Mapping) and "entry" not in roles:
+    elif isinstance(schedule, Mapping) and ("entry" not in roles or "window" in roles):
         windows = encode(frame[roles["window"]])[1] if "window" in roles else (1,)
         found["open"] = {as_typed(a, arms): [as_typed(w, windows) for w in as_list(ws)] for a, ws in schedule.items()}
     return found

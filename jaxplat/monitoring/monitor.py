@@ -87,8 +87,11 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
         )  # type: ignore[union-attr]
         for a in looking:
             arms[a].influence.append(influence[a])
-            seen = np.asarray(now.mass) * members[a]
-            figures = {"participants": seen[trial.arm > 0].sum(), "events": seen[now.event == 1].sum()}
+            seen = np.asarray(trial.mass * (trial.entry <= date)) * members[a]
+            figures = {
+                "participants": seen[trial.arm > 0].sum(),
+                "events": seen[(trial.event == 1) & (known <= date)].sum(),
+            }
             count, is_end = counted[a] @ (known <= date), final and date == due[a][-1]
             arms[a].looks.append(_held(rule, arms[a], trial, a, date, count, is_end, test, effect, figures))
             own = [

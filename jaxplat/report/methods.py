@@ -2,72 +2,132 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from typing import Any
 
 from ..base.errors import joined
-from ..design.design import Design
 from ..estimates.estimate import Estimate
+from ..estimates.result import Result
+from ..estimates.versus_best import VersusBest
+from ..inference.hypothesis import HypothesisTest
 from ..inference.noninferiority.decision import threshold_is_on_log_scale
 from ..inference.noninferiority.result import NoninferiorityTest
-from ..trials.trial import Trial
+from ..inference.power import Power
+from ..inference.ranking import BestArmTest
+from ..inference.ranks import Ranks
+from ..inference.subgroups import Subgroups
+from ..inference.superiority import SuperiorityTest
+from ..inference.winner import Winner
+from ..laboratory.contrasts import ContrastComparison
+from ..monitoring.report import MonitoringReport
+from ..monitoring.rule import Monitoring
+from ..monitoring.spending import name_of
+from ..planning.efficiency import Efficiency
+from ..planning.expected import Plan, Plans
+from ..planning.sample_size import SampleSize
+from ..planning.sensitivity import Sensitivity
+from ..simulation.studies import Studies
+from ..simulation.study import Study
 
-PAPER = 'Huang and Luedtke, "Improved Efficiency for Cross-Arm Comparisons via Platform Designs"'
+
+def of_result(result: Any, **options: Any) -> list[str]:
+    """Sentences on any result, and on those that it was made from. `options` are those of its `to_frame`."""
+    if isinstance(result, Subgroups):
+        result = result.estimate
+    if isinstance(result, Estimate):
+        return [*result.methods, of_intervals(result, **options)]
+    if isinstance(result, Studies):
+        result = next(iter(result.values()))
+    if isinstance(result, Study):
+        return [of_simulation(result)]
+    if isinstance(result, MonitoringReport):
+        return [*result.methods, of_monitoring(result.rule, real=True)]
+    if isinstance(result, Plan | Plans | Power | SampleSize | Efficiency | Sensitivity | ContrastComparison):
+        return ["Planned figures are large-sample ones, from the analysis of the design's population."]
+    basis = result.basis if isinstance(result, Result) else None
+    return [*(() if basis is None else basis.methods), *_of_inference(result)]
 
 
-def of_estimation(
-    trial: Trial, measure: str, times: Sequence[float] | None, adjusted: Sequence[str], by: str | None, curve: str
-) -> str:
-    protocol = trial.protocol
-    sentences = [f"Each active arm was compared with the controls ({trial.control})"]
-    if len(trial.windows) > 1:
-        source = "as stated" if protocol.stated else "as read from the data"
-        sentences[0] += f" enrolled in the windows in which that arm was open, {source}"
-    when = "" if times is None else f" at time{'s' * (len(set(times)) > 1)} {joined(sorted(set(times)))}"
-    sentences.append(f"The measure of effect is the {measure}{when}" + (f", for each level of {by}" if by else ""))
-    if not protocol.outcome.has_times and curve == "kaplan-meier":
-        sentences.append("Risks are proportions with the event")
-    elif protocol.schema.causes and "risk" in measure:
-        rivals = joined(protocol.schema.causes[1:])
-        sentences.append(f"Risks are Aalen-Johansen cumulative incidences, with events coded {rivals} as competing")
-    else:
-        sentences.append(f"Survival was estimated by the {curve.title()} method")
-    if adjusted:
-        sentences.append(
-            f"Curves were fitted within strata of {joined(adjusted)}, and averaged over those strata's shares among "
-            "all participants in the arm's windows"
+def _of_inference(result: Any) -> Iterator[str]:
+    if isinstance(result, NoninferiorityTest):
+        yield of_noninferiority(result)
+    elif isinstance(result, SuperiorityTest):
+        family = {"none": "with no adjustment for multiplicity", "holm": "for the family, by Holm's step-down method"}
+        adjusted = family.get(
+            result.multiplicity, "for the family, by Dunnett's step-down method with the estimated correlation"
         )
+        estimate = result.tested
+        kind = (
+            ""
+            if estimate is None or estimate.quantity.grows
+            else f" ({'profile' if estimate.is_profiled() else 'Wald'} tests, on the scale of its intervals)"
+        )
+        yield (
+            f"{result.name}{kind} took {result.better} values as better, at one-sided level {result.alpha:g} "
+            f"{adjusted}."
+        )
+    elif isinstance(result, Ranks):
+        yield (
+            "Limits for ranks come from simultaneous max-t intervals for all pairs (Mogstad, Romano, Shaikh and "
+            "Wilhelm 2024)."
+        )
+    elif isinstance(result, Winner):
+        yield "The winner's estimate and interval are the hybrid ones of Andrews, Kitagawa and McCloskey (2024)."
+    elif isinstance(result, VersusBest):
+        yield (
+            "Limits against the best rival are the extremes of the pairwise profile limits, with a max-t adjustment "
+            "on the side where any one rival suffices."
+        )
+    elif isinstance(result, BestArmTest):
+        yield "An arm was ruled out as best where another beat it in a one-sided max-t test."
+    elif isinstance(result, HypothesisTest):
+        kind = " by chi-squared" if "df" in result.extras and "chi-squared" not in result.name else ""
+        yield (
+            f"{result.name} {'were' if result.name.startswith('Tests') else 'was'} made{kind} at level "
+            f"{result.alpha:g}."
+        )
+
+
+def of_monitoring(rule: Monitoring, *, real: bool) -> str:
+    among = "each comparison" if rule.per == "arm" else "the whole trial"
+    when = "on the dates" if rule.dates is not None else f"when {rule.counted.replace('_', ' ')} in {among} reached"
+    text = f"Looks were planned {when} {joined(getattr(rule, rule.counted))}. "
+    if rule.spends:
+        source = "estimated from the influence functions" if rule.correlation == "estimated" else "the canonical one"
+        text += f"Efficacy boundaries come from {name_of(rule.efficacy)} of a one-sided {rule.alpha:g} for each arm; "
+        text += f"the correlation between looks was {source}."
     else:
-        sentences.append("There was no adjustment for covariates")
-    clustered = "" if trial.clusters is None else ", summed within clusters"
-    sentences.append(
-        f"The joint covariance comes from influence functions found by automatic differentiation{clustered}, and "
-        f"so allows for shared controls ({PAPER})"
+        text += f"The efficacy boundaries were {joined(rule.boundaries.efficacy.round(4).tolist())}."
+    text += "" if rule.futility is None else " Futility boundaries are not binding."
+    text += " The first success ended the trial." * (rule.stop == "trial")
+    return (
+        text
+        + " Limits at each look are repeated ones, and inference after stopping uses the stagewise ordering." * real
     )
-    censoring = " censoring that is independent of the event given arm and stratum," * protocol.outcome.has_times
-    sentences.append(
-        f"The analysis assumes randomization within windows,{censoring} and, for comparisons between arms, that an "
-        "arm's effect is the same in each of its windows"
-    )
-    return ". ".join(sentences) + "."
 
 
-def of_intervals(level: float, scale: str, interval: str | None, simultaneous: bool, has_counts: bool) -> str:
-    kind = (
-        "MOVER intervals from effective event counts" if interval == "mover" else f"Wald intervals on the {scale} scale"
-    )
-    text = f"Intervals are {100 * level:g}% {kind}"
-    if has_counts and interval != "mover":
-        text += ", except that an arm with no events gets a MOVER interval"
+def of_intervals(
+    estimate: Estimate,
+    level: float = 0.95,
+    scale: str | None = None,
+    interval: str | None = None,
+    simultaneous: bool = False,
+) -> str:
+    kind = f"Wald intervals on the {scale or estimate.scale} scale"
+    if estimate.is_profiled(scale, interval):
+        kind = "profile intervals: its range over the confidence ellipse of the two estimates"
+    elif interval == "mover":
+        kind = "MOVER intervals from effective event counts"
+    elif estimate.counts is not None:
+        kind += ", except that an arm with no events gets a MOVER interval"
+    text = f"Intervals for the {estimate.name} are {100 * level:g}% {kind}"
     if simultaneous:
         return f"{text}. They hold for all rows of a table at once (max-t), and p-values are adjusted to match."
     return f"{text}. They are not adjusted for multiplicity."
 
 
-def of_contrast(name: str, scale: str) -> str:
-    return f"Arms were contrasted by the {name} of their estimates, with the delta method on the {scale} scale."
-
-
-def of_noninferiority(test: NoninferiorityTest, estimate: Estimate, scale: str | None, interval: str | None) -> str:
+def of_noninferiority(test: NoninferiorityTest) -> str:
+    estimate, scale, interval = test.tested, test.scale, test.interval
     margins = test.rows.levels("margin")
     text = (
         f"Noninferiority of {test.candidate} to every other arm was tested by the {test.method} test at one-sided "
@@ -76,6 +136,10 @@ def of_noninferiority(test: NoninferiorityTest, estimate: Estimate, scale: str |
     text += "" if test.threshold is None else f", together with the threshold {test.threshold:g}"
     if test.method != "intersection":
         return f"{text}; its statistic was referred to chi-squared on {1 + len(test.rivals)} degrees of freedom."
+    if estimate is None:
+        return f"{text}."
+    if interval == "profile":
+        return f"{text}; each rival was compared by a profile test."
     if interval == "mover":
         return f"{text}; the marginal tests invert MOVER limits."
     log_threshold = test.threshold is not None and threshold_is_on_log_scale(estimate, test.threshold, scale)
@@ -84,11 +148,17 @@ def of_noninferiority(test: NoninferiorityTest, estimate: Estimate, scale: str |
     return f"{text}; the marginal tests are Wald tests, on {on_scale}."
 
 
-def of_simulation(design: Design, replicates: int, seed: int) -> str:
-    sizes = "fixed" if design.allocation == "fixed" else "randomized within windows"
+def of_simulation(study: Study) -> str:
+    replicates, seed, design = len(study), study.seed, study.design
+    sizes = (
+        ""
+        if design is None
+        else f", with arm sizes {'fixed' if design.allocation == 'fixed' else 'randomized within windows'}"
+    )
+    source = "quadrature" if design is not None and design.sampler is None else "one large sample"
     return (
-        f"{replicates:,} trials were drawn from the design with seed {seed}, with arm sizes {sizes}, and each was "
+        f"{replicates:,} trials were drawn from the design with seed {seed}{sizes}, and each was "
         "analyzed as real data would be. True values come from the design's population without censoring, by "
-        "quadrature. A replicate with no interval is counted as failed and left out of that row's other figures; a "
+        f"{source}. A replicate with no interval is counted as failed and left out of that row's other figures; a "
         "test that failed counts as not rejecting. Columns that end in _mcse are Monte Carlo standard errors."
     )

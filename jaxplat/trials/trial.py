@@ -19,6 +19,7 @@ from ..base.labels import Label, as_list, position
 from ..estimates.result import require_concrete
 from ..measures.measure import Measure
 from .as_of import trial_as_of
+from .assignment import ESTIMATED
 from .capacity import Capacity
 from .cells import label_column
 from .dates import as_days
@@ -314,6 +315,16 @@ class Trial(Displayed):
         if counts.shape != self.time.shape:
             raise InputError(f"counts needs one value per row, shape {self.time.shape}, but has {counts.shape}.")
         return dataclasses.replace(self, counts=counts.astype(float))
+
+    def with_estimated_probabilities(self) -> Trial:
+        """The same trial as `probabilities="estimated"` would make it. A simulated trial gets that weighting this way.
+
+        Returns:
+            A new trial.
+        """
+        return dataclasses.replace(
+            self, protocol=dataclasses.replace(self.protocol, weighting=ESTIMATED), probability=None
+        )
 
     def as_of(self, date: Any) -> Trial:
         """The data as they stood: those enrolled by a date, with follow-up cut there.

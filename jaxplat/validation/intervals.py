@@ -99,6 +99,7 @@ def drift(replicates: int, seed: int) -> Exhibits:
         return {
             "pooled": jp.relative_risk(trial, 3),
             "adjusted for window": jp.relative_risk(trial, 3, adjust=["window"]),
+            "estimated probabilities": jp.relative_risk(trial.with_estimated_probabilities(), 3),
         }
 
     design = jp.Design(

@@ -1,0 +1,201 @@
+"""The analysis that a command's options describe."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from ..base.errors import InputError, between
+from ..base.labels import Label, as_typed, position
+from ..estimands.named import ESTIMANDS, with_options
+from ..estimates.estimate import Estimate
+from ..inference.constancy import constancy_test
+from ..inference.noninferiority.decision import noninferiority
+from ..inference.ranking import best_arms
+from ..inference.ranks import ranks
+from ..inference.subgroups import Subgroups, subgroups
+from ..inference.superiority import SuperiorityTest, chosen_direction, log_rank, superiority
+from ..inference.wald import wald_test
+from ..inference.winner import winner
+from ..measures.curves import CURVES
+from ..models import cox
+from ..monitoring.rule import Monitoring
+from ..report import methods
+from ..trials.outcomes import Outcome
+from ..trials.trial import Trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """The analysis that the options describe, as a function of a trial."""
+
+    times: Sequence[float] | None
+    estimand: str
+    by: str | None
+    adjust: Sequence[str] | None
+    curve: str
+    contrast: str | None
+    reference: Any
+    pairwise: bool
+    efficacy: bool
+    constancy: bool
+    best: bool
+    level: float
+    scale: str | None
+    interval: str | None
+    simultaneous: bool
+    candidate: Any
+    margin: Sequence[float] | None
+    threshold: float | None
+    alpha: float
+    method: str
+    better: str | None
+    ties: str | None
+    quantile: float | None
+    model: str | None
+    subgroups: Sequence[str] | None
+    over_time: Sequence[float] | None
+    rank: bool
+    superiority: bool
+    null: float | None
+    log_rank: bool
+    multiplicity: str | None
+    joint: str | None
+    tolerance: Sequence[float] | None
+    chooses_estimand: bool  # whether the command left that to the outcome
+
+    @classmethod
+    def of(cls, args: argparse.Namespace) -> Analysis:
+        between("--level", args.level, 0, 1)
+        between("--alpha", args.alpha, 0, 0.5)
+        has_margin = args.margin is not None or args.tolerance is not None
+        if (args.candidate is None) == has_margin or (args.threshold is not None and not has_margin):
+            raise InputError("A noninferiority test needs both --candidate and --margin (or --tolerance).")
+        if args.margin is not None and args.tolerance is not None:
+            raise InputError("Give --margin or --tolerance, not both.")
+        if args.reference is not None and args.pairwise:
+            raise InputError("Give --reference or --pairwise, not both.")
+        if args.estimand == "restricted-mean-difference" and args.curve != CURVES[0]:
+            raise InputError("A restricted mean is the area under the Kaplan-Meier curve; leave --curve out.")
+        if args.estimand == "restricted-mean-difference" and args.better is None and (has_margin or args.best):
+            raise InputError(
+                "A restricted mean runs the other way from a risk, so say which is better: --better higher if "
+                "the event is bad, and --better lower if it is good."
+            )
+        named = any(word.startswith("--estimand") for word in getattr(args, "command_line", ()))
+        given = {**vars(args), "chooses_estimand": not named and args.estimand == "relative-risk"}
+        if given["chooses_estimand"] and args.log_rank and args.times is None:
+            given["estimand"] = "hazard-ratio"
+        return cls(**{field.name: given[field.name] for field in dataclasses.fields(cls)})
+
+    @property
+    def key(self) -> str:
+        """The name of the main result."""
+        return self.estimand.replace("-", "_")
+
+    @property
+    def adjustment(self) -> Any:
+        return True if self.adjust is None else self.adjust
+
+    def suited_to(self, outcome: Outcome, *, monitored: bool = False) -> Analysis:
+        """With the usual estimand for an outcome that has no relative risk."""
+        usual = {"continuous": "mean-difference", "ordinal": "odds-ratio"}.get(outcome.name)
+        if outcome.has_times and monitored and self.times is None:
+            usual = "hazard-ratio"
+        return dataclasses.replace(self, estimand=usual) if usual and self.chooses_estimand else self
+
+    def rule(self, path: str | None) -> Monitoring | None:
+        """The table's own estimand and direction come before those of the command."""
+        if path is None:
+            return None
+        rule = Monitoring.from_toml(path, self._log_rank if self.log_rank else self.main)
+        return rule if rule.better or not self.better else rule.replace(better=self.better)
+
+    def main(self, trial: Trial) -> Estimate:
+        options: dict[str, Any] = {"times": self.times, "by": self.by, "ties": self.ties, "q": self.quantile}
+        options |= {"curve": None if self.curve == CURVES[0] else self.curve, "model": self.model and cox()}
+        return with_options(self.estimand, ESTIMANDS[self.estimand], adjust=self.adjustment, **options)(trial)
+
+    def __call__(self, trial: Trial) -> dict[str, Any]:
+        main = self.main(trial)
+        results: dict[str, Any] = {self.key: main}
+        if self.efficacy:
+            if self.estimand not in ("relative-risk", "hazard-ratio"):
+                raise InputError(
+                    "--efficacy is one minus the relative risk or the hazard ratio, so leave --estimand out."
+                )
+            results["efficacy"] = main.efficacy()
+        asked = self.superiority and self.candidate is None
+        if asked or self.null is not None or (self.multiplicity and not self.log_rank):
+            results["superiority"] = superiority(main, self.null, self.alpha, self.better, self.multiplicity or "none")
+        if self.log_rank:
+            results["log_rank"] = self._log_rank(trial)
+        if self.joint:
+            results["joint"] = wald_test(main, combine=self.joint)
+        results |= self._between_arms(main, trial.arms)
+        if self.subgroups:
+            results["subgroups"] = subgroups(trial, self.subgroups, self.main)
+        if self.constancy:
+            results["constancy"] = constancy_test(trial, self.times, adjust=self.adjustment, curve=self.curve)
+        return results
+
+    def theta(self, main: Estimate) -> str:
+        return self.contrast or ("ratio" if main.scale == "log" else "difference")
+
+    def _log_rank(self, trial: Trial) -> SuperiorityTest:
+        return log_rank(trial, self.adjustment, None, self.alpha, self.better, self.multiplicity or "none")
+
+    def _between_arms(self, main: Estimate, arms: Sequence[Label]) -> dict[str, Any]:
+        results: dict[str, Any] = {}
+        if self.reference is not None:
+            reference = arms[position("active arm", as_typed(self.reference, arms), arms)]
+            results["contrast"] = main.contrast(self.theta(main), [arm for arm in arms if arm != reference], reference)
+        elif self.pairwise or (self.contrast and self.candidate is None and not (self.over_time or self.rank)):
+            results["contrast"] = main.pairwise(self.theta(main))
+        if self.over_time:
+            results["over_time"] = main.contrast(self.theta(main), *self.over_time, over="time")
+        if self.candidate is None and not self.best and not self.rank:
+            return results
+        better = chosen_direction(main.quantity, self.better)
+        if self.candidate is not None:
+            options = (self.threshold, self.alpha, self.method, self.contrast or "difference", better, self.scale)
+            results["noninferiority"] = noninferiority(
+                main,
+                as_typed(self.candidate, arms),
+                self.margin,
+                *options,
+                interval=self.interval if self.method == "intersection" else None,
+                tolerance=self.tolerance,
+                superiority=self.superiority,
+            )
+        if self.best:
+            results["best"] = best_arms(main, self.level, better)
+        if self.rank:
+            results["ranks"], results["winner"] = ranks(main, self.level, better), winner(main, self.level, better)
+            results["versus_best"] = main.versus_best(self.theta(main), better, self.level)
+        return results
+
+    def intervals(self, result: Any) -> dict[str, Any]:
+        """The options of `to_frame`. A difference has no log scale, and only a contrast has a profile."""
+        estimate = result.estimate if isinstance(result, Subgroups) else result
+        if not isinstance(estimate, Estimate):
+            return {}
+        interval = None if self.interval == "profile" and estimate.profile is None else self.interval
+        interval = "profile" if estimate.is_profiled(None, interval) else interval
+        scale = "linear" if estimate.scale == "linear" else self.scale or estimate.scale
+        return {"level": self.level, "scale": scale, "interval": interval, "simultaneous": self.simultaneous}
+
+    def heading(self, result: Estimate | Subgroups) -> str:
+        estimate = result.estimate if isinstance(result, Subgroups) else result
+        name = estimate.name[:1].upper() + estimate.name[1:] + " in subgroups" * isinstance(result, Subgroups)
+        if "versus" in estimate.rows.names:
+            formula = {"ratio": "arm / versus", "difference": "arm - versus", "log-ratio": "log of arm / versus"}
+            name = f"{name} between arms ({formula.get(estimate.name, 'efficacy of versus / efficacy of arm')})"
+        options = self.intervals(estimate)
+        kind = {"mover": "MOVER", "profile": "profile"}.get(options["interval"], f"{options['scale']}-scale")
+        return f"{name}, with {'simultaneous ' * self.simultaneous}{100 * self.level:g}% {kind} intervals"
+
+    def methods(self, results: dict[str, Any]) -> list[str]:
+        return [text for result in results.values() for text in methods.of_result(result, **self.intervals(result))]
