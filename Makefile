@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-wheel test-newest test-floors check benchmark
+.PHONY: demo test test-docs test-wheel test-newest test-floors check benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxplat demo
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 tests --ignore tests/test_manual.py
+
+test-docs: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 tests/test_manual.py jaxplat
 
 # The readers, the random streams, the stored formats and one simulation: what a library's release is likeliest to change.
 SHORT_TESTS := tests/io tests/trials tests/base tests/simulation/test_stored_formats.py \

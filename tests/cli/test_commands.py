@@ -219,3 +219,50 @@ def test_vary_makes_a_grid_for_simulate_and_plan(run):
     assert "arms.Z" in run("simulate d.toml --vary arms.Z.relative_risk=1", status=2).err
     assert "KEY=V1,V2" in run("simulate d.toml --vary scale", status=2).err
     assert "leave out --vary" in run("plan", options, "--power 0.9", status=2).err
+
+
+def test_ranks_profiles_and_tolerances(run, saved):
+    options = "--candidate C --tolerance 0.7 0.5 --interval profile --pairwise --rank --superiority --over-time 10 5"
+    found = json.loads(run("analyze t.csv", COLUMNS, options, "--format json").out)
+    rr = jp.relative_risk(as_trial(saved), [5, 10])
+    test = jp.noninferiority(rr, "C", 0.2, interval="profile")
+    assert [row["statistic"] for row in found["noninferiority"]] == pytest.approx(test.statistic.tolist())
+    assert [row["estimate"] for row in found["winner"]] == pytest.approx(jp.winner(rr).value.tolist())
+    assert {"ranks", "versus_best", "over_time"} < set(found)
+
+
+def test_an_ordinal_file_with_baseline_columns_eligibility_and_subgroups(run, frame):
+    levels = ["None", "mild", "severe"]
+    frame = frame.assign(grade=np.array(levels)[(frame.time // 7).astype(int)], age=frame.index % 37 + 0.5, could="Yes")
+    frame.to_csv("t.csv", index=False, sep=";", decimal=",")
+    columns = "--arm arm --control control --window window --outcome grade --baseline age --eligible B=could --levels"
+    tests = (
+        "--estimand win-probability --multiplicity holm --better higher --subgroups stratum --format json --report "
+        "r.html"
+    )
+    found = json.loads(run("analyze t.csv", columns, levels, tests).out)
+    trial = jp.Trial.from_frame(
+        frame, arm="arm", control="control", window="window", outcome="grade", levels=levels, baseline="age"
+    )
+    assert [row["estimate"] for row in found["win_probability"]] == pytest.approx(
+        jp.win_probability(trial).value.tolist()
+    )
+    assert (len(found["superiority"]), len(found["subgroups"])) == (3, 6)
+
+
+def test_one_file_holds_a_design_and_its_rule(run, tmp_path):
+    design = binary({"A": 0.5}, 0.3, 200, delay=0.1)
+    (tmp_path / "d.toml").write_text(
+        design.to_toml() + '[monitoring]\nparticipants = [200, 400]\nefficacy = "pocock"\nfutility = [0]\n'
+    )
+    options = "d.toml --monitoring d.toml --format json"
+    planned, simulated = (json.loads(run(command, options).out) for command in ("plan", "simulate --replicates 400"))
+    assert planned["monitoring"][0]["efficacy_rate"] == pytest.approx(
+        simulated["monitoring"][0]["efficacy_rate"], abs=0.04
+    )
+    design.sample(1).to_frame().to_csv("t.csv", index=False)
+    run(
+        "analyze t.csv --arm arm --control control --event event --entry entry --delay 0.1 --monitoring d.toml "
+        "--report r.html"
+    )
+    assert "Pocock-type spending" in (tmp_path / "r.html").read_text()

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxplat as jp
-from tests.trials_for_tests import as_trial
+from tests.trials_for_tests import as_trial, quietly
 
 VALUE = np.array([0.4, 0.5, 0.8])
 COVARIANCE = np.array([[0.010, 0.004, 0.002], [0.004, 0.012, 0.003], [0.002, 0.003, 0.020]])
@@ -29,7 +29,8 @@ def test_intervals_on_both_scales():
     ],
 )
 def test_contrasts_by_hand(theta, value, gradient, z):
-    row = RR.contrast(theta, "A", "B").to_frame().iloc[0]
+    with quietly():
+        row = RR.contrast(theta, "A", "B").to_frame().iloc[0]
     std_error = np.sqrt(gradient @ COVARIANCE[:2, :2] @ gradient)
     assert [row.estimate, row.std_error] == pytest.approx([value, std_error])
     assert row.p_value == pytest.approx(2 * stats.norm.sf(abs(z(std_error))))

@@ -114,11 +114,17 @@ def test_a_plan_warns_where_the_approximation_fails(design, message):
     assert message in " ".join(plan.notes)
 
 
-def test_a_plan_warns_of_a_linear_test_of_an_imprecise_estimate():
-    with pytest.warns(jp.AnalysisWarning, match="linear scale"):
-        jp.expected(
-            binary({"A": 0.4, "B": 0.6}, per_arm=500), lambda t: jp.noninferiority(jp.relative_risk(t), "A", 0.1)
-        )
+def test_power_allows_for_a_standard_error_that_moves():
+    """Against 200,000 trials' Wald tests in plain NumPy."""
+    n, margin = 1500, 0.05
+    control, one, other = np.random.default_rng(1).binomial(n, [0.1, 0.04, 0.06], (200_000, 3)).T
+    variance = (
+        (one * (1 - one / n) + other * (1 - other / n)) + (one - other) ** 2 * (1 / control - 1 / n)
+    ) / control**2
+    power = ((margin - (one - other) / control) / variance**0.5 > 1.959964).mean()
+    design = binary({"A": 0.4, "B": 0.6}, per_arm=n)
+    plan = jp.expected(design, lambda trial: jp.noninferiority(jp.relative_risk(trial), "A", margin))
+    assert plan["result"].power[0] == pytest.approx(power, abs=0.012)
 
 
 def test_sample_sizes_match_the_textbook_formulas():
