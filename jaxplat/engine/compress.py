@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,18 @@ from .compress_traced import TracedCompression
 from .layout import Sizes, layout_for
 
 
-def compress(trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, *, for_curves: bool) -> Compression:
+def compress(
+    trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, *, for_curves: bool, of_risk_sets: bool = False
+) -> Compression:
     """Nothing is lost that an estimand could see through the horizon. `for_curves` allows `runs` to be merged."""
     if is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept):
         return TracedCompression(trial, grouping, times, horizon, for_curves)
-    return HostCompression(trial, grouping, horizon)
+    return HostCompression(trial, grouping, horizon, of_risk_sets and not trial.protocol.population)
 
 
 class HostCompression:
-    def __init__(self, trial: Trial, grouping: Grouping, horizon: float) -> None:
-        self._atoms = atoms = _merged_rows(trial, grouping, horizon)
+    def __init__(self, trial: Trial, grouping: Grouping, horizon: float, of_risk_sets: bool) -> None:
+        self._atoms = atoms = _merged_rows(trial, grouping, horizon, of_risk_sets)
         cells, open_cells = grouping.cells.size, trial.protocol.open_cells
         counts = np.bincount(atoms.arm * cells + atoms.cell, minlength=(len(trial.arms) + 1) * cells).reshape(-1, cells)
         needed = Sizes.of(counts, grouping, open_cells)
@@ -46,7 +49,7 @@ def with_room(sizes: np.ndarray) -> np.ndarray:
     return np.ceil(sizes / step) * step - 1
 
 
-def _merged_rows(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
+def _merged_rows(trial: Trial, grouping: Grouping, horizon: float, of_risk_sets: bool) -> Atoms:
     time, event, arm, cell = (np.asarray(x) for x in (trial.time, trial.event, trial.arm, trial.cell))
     cells, arms, codes = grouping.cells.size, len(trial.arms) + 1, int(event.max()) + 1
     # A row's home is its arm and cell.
@@ -63,7 +66,11 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
     kept = {name: np.asarray(column)[listed] for name, column in trial.kept.items()}
 
     block = grouping.blocks_of_arms(arms)[homes]
-    keys = [block, _ranks(times), codes - 1 - events, homes % cells, *map(_ranks, kept.values())]
+    if of_risk_sets and arms * grouping.blocks * np.count_nonzero(events) <= 100 * len(times):
+        times, rank = _back_to_the_last_event(times, events != 0, block, (arms, grouping.blocks))
+    else:
+        rank = _ranks(times)
+    keys = [block, rank, codes - 1 - events, homes % cells, *map(_ranks, kept.values())]
     atom = _ranks(_combined(keys))
     example = np.empty(int(atom.max()) + 1, np.int64)
     example[atom] = np.arange(len(atom))
@@ -91,6 +98,24 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float) -> Atoms:
         sizes=sizes,
         of_row=of_row,
     )
+
+
+def _back_to_the_last_event(
+    times: np.ndarray, is_event: np.ndarray, block: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each censoring moved back to the last event that it could be compared with, so that far more are equal; and
+    ranks.
+
+    One that comes before all those events goes to the earliest time of all, which is in none of their risk sets.
+    """
+    steps = np.unique(np.append(times[is_event], times.min()))
+    place, events = np.searchsorted(steps, times, "right") - 1, np.flatnonzero(is_event)
+    last = np.zeros((math.prod(shape), len(steps)), np.int32)
+    last[block[events], place[events]] = place[events]
+    last = last.reshape(*shape, -1)
+    last = np.concatenate([last.max(axis=0, keepdims=True), np.maximum(last[1:], last[:1])])
+    rank = np.maximum.accumulate(last, axis=2).take(block * len(steps) + place)
+    return steps.take(rank), rank
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -84,6 +84,7 @@ class Estimand(NamedTuple):
     term_column: str = "term"
     without_events: str = "distrust its Wald interval"  # the end of the note on an arm that has none
     cost: int = 1  # how many numbers it works on for each row, roughly
+    of_risk_sets: bool = False  # It sees a censoring time only through which events of its stratum come before it.
     modelled: bool = False  # It uses the covariates itself, in working models.
 
 

@@ -166,7 +166,7 @@ def _once(estimand: Estimand, key: tuple[Any, ...], trace: Callable[[], Any]) ->
 def _compressed(question: Question, estimand: Estimand, *, for_curves: bool) -> tuple[Compression, TracedEstimand]:
     """The trial's compression, and the estimand as traced on its layout."""
     trial, times, grouping, horizon = question[:4]
-    compression = compress(trial, grouping, times, horizon, for_curves=for_curves)
+    compression = compress(trial, grouping, times, horizon, for_curves=for_curves, of_risk_sets=estimand.of_risk_sets)
     layout = compression.layout
     limits.check(
         layout.work * len(times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."

@@ -57,17 +57,19 @@ def hazard_ratio(trial: Trial, by: str | None = None, adjust: Adjust = True, tie
 
     def score(Q: Measure, log_ratio: Array) -> Array:
         active, event = Q["active"], Q["event"] == 1
-        sides, ratios = jnp.stack([~active, active], axis=1), jnp.stack([1.0, jnp.exp(log_ratio)])
-        risk = at_risk(Q, sides) * ratios
-        expected = _share(risk[:, 1], risk.sum(axis=1))
+        ratio = jnp.exp(log_ratio)
+        own, controls = _by_side(at_risk(Q, _sides(active)))
+        expected = _share(ratio * own, ratio * own + controls)
         if corrects:
-            tied = _tied(Q, sides & event[:, None])
+            own_tied, controls_tied = _by_side(_tied(Q, _sides(active) & event[:, None]))
             count = (
-                _ENDLESS_TIES if Q.schema.gridded else jnp.maximum(Q.n * jax.lax.stop_gradient(tied.sum(axis=1)), 1.0)
+                _ENDLESS_TIES
+                if Q.schema.gridded
+                else jnp.maximum(Q.n * jax.lax.stop_gradient(own_tied + controls_tied), 1.0)
             )
-            tied = tied * ratios
-            of_tied = _share(tied[:, 1], tied.sum(axis=1))
-            expected = of_tied + (expected - of_tied) * _efron(_share(tied.sum(axis=1), risk.sum(axis=1)), count)
+            tied = ratio * own_tied + controls_tied
+            of_tied = _share(ratio * own_tied, tied)
+            expected = of_tied + (expected - of_tied) * _efron(_share(tied, ratio * own + controls), count)
         return Q.mean(event * (active - expected))
 
     def ratio(arm: Comparison, _: Array) -> Array:
@@ -79,7 +81,9 @@ def hazard_ratio(trial: Trial, by: str | None = None, adjust: Adjust = True, tie
         "handling of ties"
     )
     without_events = "the hazard ratio is NaN; jp.log_rank still gives a test"
-    estimand = Estimand(ratio, _HAZARD_RATIO, ("hazard ratio", corrects), method, without_events=without_events)
+    estimand = Estimand(
+        ratio, _HAZARD_RATIO, ("hazard ratio", corrects), method, without_events=without_events, of_risk_sets=True
+    )
     return run_comparison(question, estimand).explained(trial)
 
 
@@ -92,11 +96,11 @@ def log_rank_scores(trial: Trial, adjust: Adjust, weight: Callable[[Array], Arra
 
     def sums(Q: Measure) -> Array:
         active, event = Q["active"], Q["event"] == 1
-        risk = at_risk(Q, jnp.stack([~active, active], axis=1))
-        expected = _share(risk[:, 1], risk.sum(axis=1))
+        own, controls = _by_side(at_risk(Q, _sides(active)))
+        expected = _share(own, own + controls)
         variance = expected * (1 - expected)
         if tied:
-            count, events = Q.n * risk.sum(axis=1), jnp.maximum(Q.n * _tied(Q, event), 1.0)
+            count, events = Q.n * (own + controls), jnp.maximum(Q.n * _tied(Q, event), 1.0)
             variance *= jnp.where(count > 1 + 1e-9, jnp.maximum(count - events, 0.0) / (count - 1), 0.0)
         w = 1.0 if weight is None else weight(jnp.where(event & (Q.mass > 0), survival_at_atoms(Q, before=True), 0.5))
         return jnp.stack(
@@ -116,7 +120,12 @@ def log_rank_scores(trial: Trial, adjust: Adjust, weight: Callable[[Array], Arra
     staged = None if weight is None else stage(weight, np.zeros(2), what="weight")
     known_as = None if is_traced(staged) else ("log-rank", tied, staged and staged.identity)
     estimand = Estimand(
-        z, _SCORE, known_as, method, without_events="the test's p-value is rough unless the controls have many"
+        z,
+        _SCORE,
+        known_as,
+        method,
+        without_events="the test's p-value is rough unless the controls have many",
+        of_risk_sets=True,
     )
     return run_comparison(question, estimand).explained(trial), is_exact
 
@@ -138,6 +147,15 @@ def _may_have_ties(trial: Trial) -> bool:
     return bool(
         (np.asarray(trial.mass)[events] > 1).any() or len(np.unique(np.asarray(trial.time)[events])) < events.sum()
     )
+
+
+def _sides(active: Array) -> Array:
+    """One pass over the risk sets then serves both."""
+    return jnp.stack([active, ~active], axis=1)
+
+
+def _by_side(sums: Array) -> tuple[Array, Array]:
+    return sums[:, 0], sums[:, 1]
 
 
 def _tied(Q: Measure, values: Array) -> Array:

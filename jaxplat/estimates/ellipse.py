@@ -21,8 +21,8 @@ from ..base.staging import Staged
 _Height: TypeAlias = Callable[[Array, Array], Array]  # of a point; minus infinity where the contrast is undefined
 
 _GRID = 17
-_ZOOMS = 26
-_HALVINGS = 44
+_ZOOMS = 24
+_HALVINGS = 42
 _FIRST_RADIUS, _LAST_RADIUS = 32.0, 2048.0
 _TOLERANCE = 1e-10
 _MOST_ROUNDS = 100

@@ -28,9 +28,12 @@ def read_baseline(
     """The columns, what is known of them, and notes on any that can do nothing."""
     if not names:
         return {}, Schema(), []
-    table = pd.DataFrame({name: _with_dates_as_days(frame[name], date_order) for name in names})
-    measure = Measure.from_frame(table)
-    columns = raw_columns(measure)
+    table = {name: _with_dates_as_days(frame[name], date_order) for name in names}
+    # A column of fractions needs none of the search for labels, which would take as long as the adjustment.
+    columns = {name: x.to_numpy(float, copy=True) for name, x in table.items() if x.dtype == float and x.iloc[0] % 1}
+    others = {name: x for name, x in table.items() if name not in columns}
+    measure = Measure.from_frame(pd.DataFrame(others)) if others else Measure({}, np.ones(0))
+    columns = {name: (raw_columns(measure) | columns)[name] for name in names}  # type: ignore[misc]
     for name, levels in measure.schema.labels:
         if len(levels) > _MOST_LEVELS:
             raise InputError(
@@ -50,7 +53,9 @@ def regressors(columns: Mapping[str, Array], schema: Schema, names: Iterable[str
         columns[name] == np.arange(1, len(labels[name]))[:, None] if name in labels else columns[name][None]
         for name in names
     ]
-    return xp.concatenate([part.astype(float) for part in parts])
+    return xp.stack([row for part in parts for row in part.astype(float)] or [xp.zeros(parts[0].shape[1])])[
+        : sum(map(len, parts))
+    ]
 
 
 def _with_dates_as_days(column: pd.Series[Any], order: str | None) -> pd.Series[Any]:
@@ -63,7 +68,7 @@ def _with_dates_as_days(column: pd.Series[Any], order: str | None) -> pd.Series[
 
 
 def _idle_notes(columns: Mapping[str, Array], schema: Schema) -> list[str]:
-    constant = [name for name, column in columns.items() if (column == column[0]).all()]
+    constant = [name for name, column in columns.items() if column[0] == column[-1] and (column == column[0]).all()]
     notes = [f"Baseline column {shown(name)} is constant, so adjusting for it does nothing." for name in constant]
     parts = {name: regressors(columns, schema, [name]) for name in columns if name not in constant}
     limits.check(sum(map(len, parts.values())), limits.BASELINE_COLUMNS, "baseline columns, counting each label")
