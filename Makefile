@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-docs test-wheel test-newest test-floors check benchmark
 
 demo: .venv/.installed
-	$(BIN)/jaxplat demo
+	$(BIN)/jaxplat demo --planning
 
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests --ignore tests/test_manual.py

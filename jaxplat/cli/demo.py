@@ -8,9 +8,15 @@ import sys
 
 import numpy as np
 
+from ..base.arrays import float64
 from ..base.errors import InputError
 from ..design.design import Design
-from ..report.findings import Section
+from ..inference.superiority import log_rank
+from ..laboratory.contrasts import compare_contrasts
+from ..monitoring.rule import Monitoring
+from ..planning.monitored import planned_monitoring
+from ..report import methods
+from ..report.findings import Findings, Section, sections_of
 from .analysis import Analysis
 from .analyze import findings_of
 from .options import add_analysis_options
@@ -40,6 +46,22 @@ def demo_design() -> Design:
 
 def arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="where to write it (default: jaxplat-demo.html)")
+    parser.add_argument("--planning", action="store_true", help="also compare contrasts, and plan interim looks")
+
+
+@float64
+def _add_planning(findings: Findings) -> None:
+    """For the design that the trial was drawn from: which contrast to test, and what interim looks would save."""
+    design = demo_design()
+    lab = compare_contrasts(design, ["difference", "ratio", "efficacy-ratio"], 6, candidate="C", tolerance=(0.6, 0.5))
+    rule = Monitoring(log_rank, events=[150, 300, 450], futility=[0.0, 0.5])
+    looks = planned_monitoring(design, rule)
+    findings.sections += sections_of("contrasts", lab)
+    findings.sections += sections_of(
+        "monitoring", looks, "The same design with log-rank looks at 150, 300 and 450 events"
+    )
+    findings.notes += [*lab.notes, *looks.notes]
+    findings.methods = [*findings.methods, *methods.of_result(lab), methods.of_monitoring(rule, real=False)]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -64,6 +86,8 @@ def run(args: argparse.Namespace) -> None:
     )
     heading = "Standard error of the ratio between arms, with a shared control and with separate ones"
     findings.sections.append(Section("sharing", heading, frame, conclusions=[sentence]))
+    if args.planning:
+        _add_planning(findings)
     emit(findings)
     try:
         write_report(args.report or "jaxplat-demo.html", findings, args)

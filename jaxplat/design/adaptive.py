@@ -269,12 +269,12 @@ def adaptive_trial(
     last = jax.lax.while_loop(lambda state: (state.decision == 0).any() & ~jnp.isnan(state.date), step, start)
 
     ended = last.enrollment or first
-    whole, by_then = ended.trial, last.duration[:, None]
-    enrolled = whole.mass * (whole.entry <= by_then)
+    whole, by_then, entry = ended.trial, last.duration[:, None], jnp.asarray(ended.trial.entry)
+    enrolled = whole.mass * (entry <= by_then)
     figures = {name: getattr(last, name) for name in ("decision", "look", "duration", "statistics", "dates", "flags")}
     figures["participants"] = (enrolled * (whole.arm == np.arange(1, arms + 1)[:, None])).sum(axis=1)
     figures["events"] = (in_comparison(whole) * (ended.known <= by_then)) @ (whole.mass * (whole.event == 1))
-    figures["enrolled"] = whole.mass @ (whole.entry <= last.date)
+    figures["enrolled"] = whole.mass @ (entry <= last.date)
     return cut_at(whole, last.date, ended.known), figures
 
 
@@ -314,7 +314,7 @@ class _Enroller:
     def after(self, date: Array, before: _Enrollment, weights: Array, is_open: Array) -> _Enrollment:
         shape, trial, table = self.rule.shape, before.trial, self._table(weights, is_open)
         changes = is_open.any() & (table != before.table).any()
-        phase, later = before.phase + changes, changes & (self.planned.entry > date)
+        phase, later = before.phase + changes, changes & (jnp.asarray(self.planned.entry) > date)
         arm, filled, probability = self._assigned(table)
         new = dataclasses.replace(self._observed(arm), protocol=self.protocol) if shape.reassigns else trial
         new = dataclasses.replace(new, cell=self._cell(phase), counts=filled, probability=probability, schedule=None)
@@ -322,7 +322,9 @@ class _Enroller:
             lambda a, b: b if a is b else jnp.where(later, a, b), new, dataclasses.replace(trial, schedule=None)
         )
         from_now = changes & (np.tile(np.arange(shape.phases), table.shape[1]) >= phase)
-        schedule = jnp.where(from_now, jnp.repeat(table[1:] > 0, shape.phases, axis=1), before.trial.schedule)
+        schedule = jnp.where(
+            from_now, jnp.repeat(table[1:] > 0, shape.phases, axis=1), jnp.asarray(before.trial.schedule)
+        )
         trial = dataclasses.replace(trial, schedule=schedule)
         return _Enrollment(trial, jnp.where(later, known_on(trial), before.known), table, phase)
 
@@ -374,7 +376,7 @@ def _look_dates(
     if shape.counted == "dates":
         return jnp.broadcast_to(rule.targets, (arms, len(rule.targets))), end
     dates = jax.vmap(in_order)(jnp.where(members & counts_toward(shape.counted, trial), known, jnp.inf))
-    reached = dates.at[:, rule.targets.astype(np.int32) - 1].get(mode="fill", fill_value=jnp.inf)
+    reached = jnp.asarray(dates).at[:, rule.targets.astype(np.int32) - 1].get(mode="fill", fill_value=jnp.inf)
     return jnp.broadcast_to(reached, (arms, len(rule.targets))), end
 
 

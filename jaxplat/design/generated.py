@@ -22,7 +22,7 @@ from .streams import Keys
 if TYPE_CHECKING:
     from .model import Structure
 
-Sampler: TypeAlias = Callable[[Array, Array, Array, Array, Array], Any]  # `event_times` or `generate`
+Sampler: TypeAlias = Callable[..., Any]  # `event_times` or `generate`
 
 _SIGNATURE = "(key, arm, window, stratum, entry)"
 _PROBED = 20_000
@@ -137,7 +137,7 @@ def _checked(found: Any, count: int) -> dict[str, Array]:
         raise InputError(
             f'generate{_SIGNATURE} must return a dict with either "time" or "outcome", and any further columns.'
         )
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, values in found.items():
         if not isinstance(name, str) or name in _RESERVED:
             raise InputError(f"generate returns {shown(name)}, which is not free as a column's name. Choose another.")

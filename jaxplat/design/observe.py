@@ -92,7 +92,8 @@ def _without_follow_up(
     present: Array,
 ) -> Trial:
     protocol, chance = structure.protocol, chances.of(Purpose.EVENT)
-    xp, values = namespace(chance, enrolled), generated.get("outcome")
+    xp = namespace(chance, enrolled)
+    values: Any = generated.get("outcome")
     if values is None:
         effect, level = _ratio(numbers, enrolled), look_up(numbers.baseline.levels[0], enrolled.stratum)
         if protocol.outcome == BINARY:
@@ -106,7 +107,6 @@ def _without_follow_up(
                 (chance >= chance_at_most(look_up(share, enrolled.stratum), effect)).astype(np.int32)
                 for share in numbers.at_most
             )
-    assert values is not None
     if protocol.outcome == ORDINAL and structure.levels_are_coded:
         values = take(np.array(values_of(protocol.levels)), values.astype(np.int32))
     event = xp.zeros(chance.shape, bool)
@@ -142,7 +142,7 @@ def fates_of(
 ) -> Fates:
     """Every time is drawn exactly, by inversion."""
     xp, stratum = namespace(enrolled, chances.drawn), enrolled.stratum
-    onset = generated.get("time")
+    onset: Any = generated.get("time")
     if onset is None:
         exposure = _exponential(chances.of(Purpose.EVENT))
         onset = backend.stored(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)

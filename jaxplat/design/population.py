@@ -114,9 +114,9 @@ def population_on(model: Model, date: float, steps: int = 60) -> Trial:
     moved = dataclasses.replace(model, numbers=model.numbers._replace(cut=np.float64(date)))
     if not model.protocol.outcome.has_times:
         return _without_follow_up(moved, (), True, steps)
-    longest = date - model.numbers.start.min()
+    longest = date - float(model.numbers.start.min())
     parts = [np.linspace(0, longest, steps + 1), *_following_the_hazard(model, longest / steps, longest, steps)]
-    parts += [model.numbers.waning.changes, model.numbers.baseline.changes, date - model.numbers.end]
+    parts += [model.numbers.waning.changes, model.numbers.baseline.changes, date - np.asarray(model.numbers.end)]
     return _atoms(moved, np.unique(np.clip(np.concatenate(parts), 0, longest)), date, censored=True)
 
 
@@ -199,7 +199,7 @@ def _without_follow_up(model: Model, _times: object, censored: bool, _steps: obj
             values = np.array(values_of(model.protocol.levels))
             shares = np.diff(chance_at_most(numbers.at_most[:, stratum], effect), prepend=0.0, append=1.0)
         else:
-            values, shares = _normal(level + effect, numbers.spread[stratum])
+            values, shares = _normal(float(level + effect), float(numbers.spread[stratum]))
         mass = model.people[arm, window, stratum] * shares * (known[window] if censored else 1.0)
         parts.append((*np.broadcast_arrays(values, arm, window, stratum), mass))
     values, arm, window, stratum, mass = map(np.concatenate, zip(*parts, strict=True))

@@ -282,7 +282,7 @@ def _with_top_level_checked(given: Mapping[str, Any], sampler: str) -> dict[str,
     for key in _CHOICES.keys() & fields.keys():
         one_of(key, fields[key], _CHOICES[key])
     outcome = OUTCOMES[fields.get("outcome", TIME_TO_EVENT.name)]
-    timed = [
+    timed: list[str] = [
         key for key in ("cut", "target_events", "dropout") if key in fields and not (key == "cut" and "delay" in fields)
     ]
     if not outcome.has_times and (timed := timed + ["event_times"] * (sampler == "event_times")):

@@ -110,7 +110,7 @@ def _back_to_the_last_event(
     """
     steps = np.unique(np.append(times[is_event], times.min()))
     place, events = np.searchsorted(steps, times, "right") - 1, np.flatnonzero(is_event)
-    last = np.zeros((math.prod(shape), len(steps)), np.int32)
+    last: np.ndarray = np.zeros((math.prod(shape), len(steps)), np.int32)
     last[block[events], place[events]] = place[events]
     last = last.reshape(*shape, -1)
     last = np.concatenate([last.max(axis=0, keepdims=True), np.maximum(last[1:], last[:1])])

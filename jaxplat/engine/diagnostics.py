@@ -50,7 +50,8 @@ class Diagnostics:
             Flag.UNEVEN_ALLOCATION: self._uneven if self._may_be_uneven else np.zeros(empty.shape, bool),
             Flag.LONE_PARTICIPANT: census.per_level(self._lone) > 0,
         }
-        by_time, has_events = {Flag(0): np.zeros((*empty.shape, len(times)), bool)}, census.protocol.outcome.has_events
+        by_time: dict[Flag, Array] = {Flag(0): np.zeros((*empty.shape, len(times)), bool)}
+        has_events = census.protocol.outcome.has_events
         if has_events:
             by_time[Flag.NO_ARM_EVENTS] = (census.events[:, 0] == 0) & ~empty[..., None]
             by_time[Flag.NO_CONTROL_EVENTS] = (census.events[:, 1] == 0) & ~empty[..., None]

@@ -92,7 +92,9 @@ def by_plain_rows(question: Question, estimand: Estimand) -> Differentiated:
             terms.append(names)
             return value, flags
 
-        example = Case(np.int32(0), np.zeros(grouping.cells.size, bool), np.int32(0), np.float64(0))
+        example = Case(
+            np.zeros((), np.int32), np.zeros(grouping.cells.size, bool), np.zeros((), np.int32), np.zeros(())
+        )
         with uses.recording() as used:
             return stage(flat, P, example, what=WHAT), terms[0], used
 

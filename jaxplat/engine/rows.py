@@ -166,15 +166,15 @@ def one_case(
     columns = raw_columns(P)
     arm, cell = columns[_ARM], columns[_CELL]
     inside = jnp.broadcast_to(_by_cell(case.is_open & (grouping.level_of_cell == case.level), cell), cell.shape)
-    sides = [jnp.where(inside & (arm == code), P.mass, 0.0) for code in (case.arm, 0)]
+    sides: list[Array] = [jnp.where(inside & (arm == code), P.mass, 0.0) for code in (case.arm, 0)]
     if protocol.weighting is not None:
         pool, pools = backend.take(protocol.pool_of_cell.astype(np.int32), cell), int(protocol.pool_of_cell.max()) + 1
         for i, code in enumerate((case.arm, 0)):
             if protocol.weighting == ESTIMATED:
-                everyone, alike = (
+                total, alike = (
                     segment_sum(mass, pool, pools) for mass in (P.mass, jnp.where(arm == code, P.mass, 0.0))
                 )
-                weight = backend.take(safe_ratio(everyone, alike, alike > 0), pool)
+                weight = backend.take(safe_ratio(total, alike, alike > 0), pool)
             else:
                 weight = safe_ratio(jnp.ones(()), columns[_PROBABILITY], columns[_PROBABILITY] > 0)
             sides[i] = rescaled(sides[i] * weight, sides[i].sum())

@@ -9,6 +9,7 @@ differentiation carries their uncertainty.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -161,22 +162,24 @@ def _on_one_side(
     edges = jnp.concatenate([-jnp.ones(1), grid, t[None]])
     within = (time[:, None] > edges[:-2]) & (time[:, None] <= grid)
     hazards = [P.mean(fit.density[:, None] * within) for fit in events]
-    density, total = sum(fit.density for fit in events), sum(hazards)
+    density, total = (functools.reduce(jnp.add, parts) for parts in ([fit.density for fit in events], hazards))
     each = [hazard[:, None] * fit.relative for hazard, fit in zip(hazards, events, strict=True)]
+    hazard = functools.reduce(jnp.add, each)
+    payoff: Array
     if of_time:
         payoff = jnp.broadcast_to(
             safe_ratio(P.mean((density * time)[:, None] * within), total, total > 0)[:, None], each[0].shape
         )
     else:
-        payoff = safe_ratio(each[0], sum(each), sum(each) > 0) if len(each) > 1 else jnp.ones(each[0].shape)
+        payoff = safe_ratio(each[0], hazard, hazard > 0) if len(each) > 1 else jnp.ones(each[0].shape)
 
-    def back(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def back(later: Any, step: Any) -> tuple[Any, Any]:
         return (earlier := later - jnp.expm1(-step[0]) * (step[1] - later)), earlier
 
     # What is expected of someone who is free of events at each edge, and then through the stretch after it.
     at_the_end = jnp.full(time.shape, t if of_time else 0.0)
-    ahead = jnp.vstack([jax.lax.scan(back, at_the_end, (sum(each), payoff), reverse=True)[1], at_the_end])
-    early = safe_ratio(P.mean(density[:, None] * (within & (time[:, None] < grid))), total, total > 0)  # type: ignore[index]
+    ahead = jnp.vstack([jax.lax.scan(back, at_the_end, (hazard, payoff), reverse=True)[1], at_the_end])
+    early = safe_ratio(P.mean(density[:, None] * (within & (time[:, None] < grid))), total, total > 0)
     during = jnp.vstack([ahead[:-1] + jnp.diff(ahead, axis=0) * early[:, None] / 2, at_the_end])
 
     lost_before = jnp.minimum(

@@ -109,9 +109,9 @@ def _highest(height: _Height, pair: Pair, radius: Array, shape: Shape) -> tuple[
     spacing = 2 * reach / (points - 1)
     tops, angles = jax.vmap(lambda i: _zoom(around, heights[i], grid[i], spacing * np.array([-1.0, 1.0])))(starts)
     top, (x, t) = tops.max(), on_the_edge(jnp.where(tops[1] > tops[0], angles[1], angles[0]))
-    inner, point = height(0.0 * radius, 0.0 * radius), jnp.zeros(2)
-    if not shape.ranks_arms:
-        inner, point = _highest_inside(height, radius)
+    inner, point = (
+        (height(0 * radius, 0 * radius), jnp.zeros(2)) if shape.ranks_arms else _highest_inside(height, radius)
+    )
     return jnp.maximum(top, inner), jnp.where(inner > top, point[0], x), jnp.where(inner > top, point[1], t)
 
 

@@ -346,7 +346,7 @@ class Estimate(Result):
             }
         )
 
-    def group_flags(self, table: np.ndarray) -> np.ndarray:
+    def group_flags(self, table: np.ndarray) -> Array:
         """What is doubtful in setting the rows of each line of `table` against each other."""
         return flags_where(
             {Flag.DIFFERENT_POPULATIONS: self._unlike(table[:, :, None], table[:, None]).any(axis=(1, 2))}

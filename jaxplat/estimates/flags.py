@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import enum
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -152,7 +153,7 @@ class Note:
     rows: frozenset[int] | None = None
 
 
-def flags_where(conditions: Mapping[Flag, Array]) -> Array:
+def flags_where(conditions: Mapping[Flag, Any]) -> Array:
     """The flags whose conditions hold, broadcast together."""
     xp = namespace(list(conditions.values()))
     bits = (xp.asarray(holds).astype(np.int32) * np.int32(flag) for flag, holds in conditions.items())

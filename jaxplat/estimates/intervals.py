@@ -53,7 +53,9 @@ class Intervals:
 
     def limits(self, z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray, list[Note]]:
         """The limits at `z` standard normal units, and a note if any had to be cut to the quantity's range."""
-        lower, upper = (self.quantity.from_scale(self.centre + sign * z * self.spread, self.scale) for sign in (-1, 1))
+        lower, upper = (
+            np.asarray(self.quantity.from_scale(self.centre + sign * z * self.spread, self.scale)) for sign in (-1, 1)
+        )
         if self.profile is not None:
             lower, upper = map(np.asarray, self.profile.limits(z))
         elif self.mover_counts is not None:

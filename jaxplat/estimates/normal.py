@@ -22,7 +22,7 @@ def normal_quantile(probability: float) -> float:
     return NormalDist().inv_cdf(probability)
 
 
-def normal_tail(z: Array) -> Array:
+def normal_tail(z: Any) -> Array:
     """P(Z > z). The standard library serves for a few values: SciPy would slow every command's start."""
     if is_traced(z):
         return jax.lax.erfc(z / math.sqrt(2)) / 2

@@ -48,8 +48,8 @@ def paired(rows: Rows, over: str, pairs: list[tuple[Label, Label]]) -> Pairing:
         )
     limits.check(len(found), limits.ESTIMATES, "contrasts", "Select fewer times or arms with .sel().")
     names = (*rows.names[: at + 1], "versus" if over == "arm" else f"versus_{over}", *rows.names[at + 1 :])
-    labels, first, second = zip(*found, strict=True)
-    return Pairing(Rows(names, labels), np.array(first), np.array(second))
+    kept, first, second = zip(*found, strict=True)
+    return Pairing(Rows(names, kept), np.array(first), np.array(second))
 
 
 def is_paired(rows: Rows) -> bool:

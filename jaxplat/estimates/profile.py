@@ -114,7 +114,7 @@ class Profile:
 
     def distance(self, neutral: float) -> Array:
         """The |z| at which a limit touches the contrast's value for two equal arms."""
-        z = abs(self.z_against(neutral))
+        z: Any = abs(self.z_against(neutral))
         if self.shape.ranks_arms:
             return z
         # A contrast such as |r1 - r2| only touches that value, which a search would never quite hit.
@@ -181,7 +181,7 @@ def rebuilt_profile(arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> A
     return StoredProfile(arrays["profile"], labels["profile"]) if "profile" in arrays else None
 
 
-def far_from_wald_note(far: np.ndarray, rows: Rows) -> list[Note]:
+def far_from_wald_note(far: Array, rows: Rows) -> list[Note]:
     if not (where := np.flatnonzero(far).tolist()):
         return []
     text = (

@@ -49,7 +49,7 @@ def step_down_power(law: _Law, nearby: _Law, correlation: np.ndarray | None, alp
         return namespace(law).clip(namespace(law).nan_to_num(law[0], nan=-50.0), -50, 50)
 
     points = normal_points(15, count)
-    z = centre(nearby) + points @ root(nearby).T
+    z = np.asarray(centre(nearby) + points @ root(nearby).T)
     moved = xp.linalg.solve(root(law), (z - centre(law)).T)
     weights = xp.exp(((points**2).sum(axis=1) - (moved**2).sum(axis=0)) / 2)
     return xp.where(xp.isnan(law[0]), xp.nan, weights @ _rejections(z, correlation, alpha) / weights.sum())

@@ -178,7 +178,7 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
     return Subgroups(estimate, xp.concatenate(p_values), estimate.flags, rows, estimate.remarks)
 
 
-def _levels(trial: Trial, name: str) -> dict[Label, Array]:
+def _levels(trial: Trial, name: str) -> dict[Label, Any]:
     """Who is at each level of a column."""
     cells, schema, columns = trial.protocol.cells, trial.protocol.schema, trial.baseline | trial.kept
     if name in (*trial.covariates, "window", cells.window_name):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import float64
+from ..base.arrays import Array, float64
 from ..base.errors import InputError, listing, muted, shown, warn
 from ..base.labels import Label, as_list, position
 from ..engine.question import require_trial
@@ -32,7 +32,7 @@ class _Arm:
     """One arm's looks so far."""
 
     looks: list[HeldLook] = dataclasses.field(default_factory=list)
-    influence: list[np.ndarray] = dataclasses.field(default_factory=list)
+    influence: list[Array] = dataclasses.field(default_factory=list)
 
     @property
     def is_open(self) -> bool:
@@ -71,7 +71,8 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
         _dates_of_looks(trial, rule, arm, known, weights, dates, end, final)
         for arm, weights in zip(trial.arms, counted, strict=True)
     ]
-    arms, notes, methods, first = [_Arm() for _ in trial.arms], list(map(Note, trial.notes)), (), None
+    arms, notes = [_Arm() for _ in trial.arms], list(map(Note, trial.notes))
+    report = MonitoringReport(rule, {}, None, None, None, trial.protocol.calendar, (), ())
     for date in sorted({date for each in due for date in each}):
         looking = [a for a, arm in enumerate(arms) if arm.is_open and date in due[a]]
         if not looking:
@@ -80,19 +81,22 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
         with muted():
             test = tested(rule, now)[1]
             effect: Any = test.tested if test.effect is None else test.effect()
-        influence, first, methods = (
-            influence_of(test, now),
-            first or (test, effect),
-            effect.methods if test.effect is None else (*test.basis.methods, *effect.methods),
-        )  # type: ignore[union-attr]
+        influence, basis = influence_of(test, now), test.tested or effect
+        report = dataclasses.replace(
+            report,
+            quantity=effect.quantity,
+            null=test.null,
+            better=test.better,
+            methods=(*basis.methods, *effect.methods),
+        )
         for a in looking:
             arms[a].influence.append(influence[a])
-            seen = np.asarray(trial.mass * (trial.entry <= date)) * members[a]
+            seen = np.asarray(trial.mass * (np.asarray(trial.entry) <= date)) * members[a]
             figures = {
                 "participants": seen[trial.arm > 0].sum(),
                 "events": seen[(trial.event == 1) & (known <= date)].sum(),
             }
-            count, is_end = counted[a] @ (known <= date), final and date == due[a][-1]
+            count, is_end = float(counted[a] @ (known <= date)), final and date == due[a][-1]
             arms[a].looks.append(_held(rule, arms[a], trial, a, date, count, is_end, test, effect, figures))
             own = [
                 note.text
@@ -113,17 +117,7 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
     for note in notes[len(trial.notes) :]:
         warn(note.text)
     looks = {label: arm.looks for label, arm in zip(trial.arms, arms, strict=True)}
-    test, effect = first or (None, None)
-    return MonitoringReport(
-        rule,
-        looks,
-        effect and effect.quantity,
-        test and test.null,
-        test and test.better,
-        trial.protocol.calendar,
-        methods,
-        tuple(note.text for note in notes),
-    )
+    return dataclasses.replace(report, looks=looks, _notes=tuple(note.text for note in notes))
 
 
 def _dates_of_looks(
@@ -169,7 +163,7 @@ def _held(
     figures: dict[str, Any],
 ) -> HeldLook:
     planned, k = rule.boundaries, len(arm.looks)
-    counts = np.array([*(look.count for look in arm.looks), count])
+    counts = np.array([*(look.counted for look in arm.looks), count])
     is_last = is_end or k + 1 == len(rule.targets) or (rule.dates is None and count >= rule.targets[-1])
     times, information = planned.fractions[: k + 1], np.maximum(counts, 1e-9)
     if rule.dates is None:
@@ -196,7 +190,7 @@ def _held(
     z, lower = float(test.statistic[a]), -np.inf if is_last else lower
     return HeldLook(
         date=date,
-        count=float(count),
+        counted=float(count),
         **figures,
         estimate=float(effect.value[a]),
         std_error=float(effect.std_error[a]),
@@ -204,7 +198,7 @@ def _held(
         statistic=z,
         efficacy=float(upper[-1]),
         futility=float(lower),
-        decision=Decision(int(decided(np.float64(z), upper[-1], lower, is_last))),
+        decision=Decision(int(decided(np.array(z), upper[-1], lower, is_last))),
         correlation=correlation,
         estimated_correlation=estimated,
     )

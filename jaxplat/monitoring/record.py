@@ -68,7 +68,7 @@ class Decisions(Result):
         figures = self._rates(np.asarray(self.decision))
         for name in ("participants", "events", "duration"):
             figures |= summaries.mean(name, np.asarray(getattr(self, name)))
-        untested = np.isnan(self.statistics).all(axis=2)
+        untested = np.asarray(np.isnan(self.statistics).all(axis=2))
         return figures | summaries.troubles(untested, np.asarray(self.flags))
 
     def by_look(self) -> pd.DataFrame:

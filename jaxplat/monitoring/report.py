@@ -21,7 +21,7 @@ from .rule import Monitoring
 
 class HeldLook(NamedTuple):
     date: float
-    count: float  # of whatever the rule counts
+    counted: float  # of whatever the rule counts
     participants: float
     events: float
     estimate: float
@@ -31,8 +31,8 @@ class HeldLook(NamedTuple):
     efficacy: float
     futility: float
     decision: Decision
-    correlation: np.ndarray  # of the looks so far, as the boundaries take it
-    estimated_correlation: np.ndarray
+    correlation: Any  # of the looks so far, as the boundaries take it
+    estimated_correlation: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

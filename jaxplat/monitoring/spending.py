@@ -18,7 +18,7 @@ Spending: TypeAlias = Callable[..., float]
 
 def obrien_fleming(fraction: float, alpha: float) -> float:
     """Lan and DeMets's O'Brien-Fleming type, 2 - 2 Phi(z(alpha / 2) / sqrt(t)). It spends little early."""
-    return float(2 * normal_tail(np.float64(-normal_quantile(alpha / 2) / math.sqrt(fraction)))) if fraction else 0.0
+    return float(2 * normal_tail(-normal_quantile(alpha / 2) / math.sqrt(fraction))) if fraction else 0.0
 
 
 def pocock(fraction: float, alpha: float) -> float:

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
+from ..base.arrays import Array
 from ..base.display import Displayed
 from ..base.errors import InputError
 from ..base.labels import Rows
@@ -65,7 +66,7 @@ class PlannedMonitoring(Displayed):
     means: np.ndarray
     spread: np.ndarray
     efficacy: np.ndarray
-    correlation: np.ndarray  # flat by arm and look
+    correlation: Array  # flat by arm and look
     counts: dict[str, np.ndarray]  # an arm's participants and events by the date of every look, of any arm
     _notes: tuple[str, ...]
 
@@ -120,7 +121,7 @@ class PlannedMonitoring(Displayed):
         arms, count = self.dates.shape
         z = self.means * scale**0.5 + self.spread * self._noise.reshape(-1, arms, count)
         decisions = decided(z, self.efficacy, self.rule.boundaries.futility, np.arange(count) == count - 1)
-        look = (decisions > 0).argmax(axis=2)
+        look = np.asarray(decisions > 0).argmax(axis=2)
         decision, when = np.take_along_axis(decisions, look[..., None], axis=2)[..., 0], look + count * np.arange(arms)
         if self.rule.stop == "trial":
             dates = self.dates.ravel()[when]
@@ -232,7 +233,7 @@ def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Tria
             return np.zeros(len(ends))
         trial = on(date)
         members = in_comparison(trial) if rule.per == "arm" else np.ones((len(ends), 1))
-        return (members * (trial.mass * counts_toward(rule.counted, trial))).sum(axis=1)
+        return np.asarray(members * (trial.mass * counts_toward(rule.counted, trial))).sum(axis=1)
 
     dates = np.full((len(ends), len(rule.targets)), np.nan)
     for (a, k), _ in np.ndenumerate(dates):

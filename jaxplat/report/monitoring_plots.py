@@ -18,7 +18,7 @@ def boundary_plot(report: MonitoringReport) -> np.ndarray:
         to_come = slice(
             len(looks) if not looks or looks[-1].decision != Decision.NOT_REJECTED else len(rule.targets), None
         )
-        x = np.append([look.count for look in looks], rule.targets[to_come])
+        x = np.append([look.counted for look in looks], rule.targets[to_come])
         x = np.arange(1, len(x) + 1) if by_date else x
         keys = []
         for name, marker, dash in (("efficacy", "^", "-"), ("futility", "v", "--")):

@@ -58,7 +58,7 @@ def calibrate(
         """`z` stands for the rule's strictness: it is the last boundary, or the quantile of alpha."""
         if listed:
             return rule.replace(efficacy=(rule.boundaries.efficacy * z / rule.boundaries.efficacy[-1]).tolist())
-        return rule.replace(alpha=float(normal_tail(np.float64(z))))
+        return rule.replace(alpha=float(normal_tail(z)))
 
     z = float(rule.boundaries.efficacy[-1]) if listed else normal_quantile(1 - rule.alpha)
     aim, low, high, best, before = normal_quantile(1 - familywise + tolerance / 2), 0.0, math.inf, None, None

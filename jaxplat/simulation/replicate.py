@@ -188,6 +188,7 @@ def _in_batches(
 
     def replicate(scenario: Array, keys: Keys) -> tuple[Arrays, Array]:
         numbers, places = jax.tree.map(lambda x: x[0] if len(x) == 1 else x[scenario], page)
+        decisions: Arrays
         if adaptation is None:
             trial, decisions = simulated_trial(structure, numbers, places, keys, sampler), {}
             participants, duration = _extent_of(trial, structure, numbers)

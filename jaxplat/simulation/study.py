@@ -117,7 +117,11 @@ class Study(Displayed):
         name = chosen_name(name, tests, "test")
         reject = np.asarray(self[name].reject)
         error = (reject & self.true_nulls(name)).any(axis=1) if name in self._truth else np.full(len(reject), np.nan)
-        columns = {"any_rejected": reject.any(axis=1), "all_rejected": reject.all(axis=1), "familywise_error": error}
+        columns: dict[str, Any] = {
+            "any_rejected": reject.any(axis=1),
+            "all_rejected": reject.all(axis=1),
+            "familywise_error": error,
+        }
         columns |= {column: self._arrays.get(column, np.full(len(reject), np.nan)) for column in OF_THE_TRIAL}
         with np.errstate(all="ignore"):
             figures = [summaries.mean(column, x[:, None], ~np.isnan(x[:, None])) for column, x in columns.items()]

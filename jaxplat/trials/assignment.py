@@ -37,7 +37,7 @@ def columns_named(eligible: Any, probabilities: Any) -> tuple[list[str], list[st
             'probabilities maps each arm and the control to a column, such as {"placebo": "p0", "A": "pA"}, or '
             'is "estimated".'
         )
-    named = probabilities.values() if isinstance(probabilities, Mapping) else {probabilities} - {None, ESTIMATED}
+    named: Any = probabilities.values() if isinstance(probabilities, Mapping) else {probabilities} - {None, ESTIMATED}
     return list((eligible or {}).values()), list(named)
 
 

@@ -24,7 +24,7 @@ from .dates import Days
 from .event_codes import censor_codes, event_codes, inversion_note
 from .from_dates import require_one_window
 from .measurements import read_outcome, values_of, with_outcome
-from .outcomes import BINARY, TIME_TO_EVENT
+from .outcomes import BINARY, TIME_TO_EVENT, Outcome
 from .protocol import Protocol
 
 _RESERVED = ("time", "event", "arm", "active", "window", "versus", "term", "estimate", "std_error", "lower", "upper")
@@ -152,7 +152,9 @@ def checked_fields(
     schema = dataclasses.replace(
         schema, labels=labels, values=(*values, codes), causes=causes, unpacked=tuple(baseline)
     )
-    outcome, levels, notes = BINARY if roles.time is None else TIME_TO_EVENT, (), notes + idle
+    outcome: Outcome = BINARY if roles.time is None else TIME_TO_EVENT
+    levels: tuple[Label, ...] = ()
+    notes += idle
     if roles.outcome is not None:
         outcome, kept["outcome"], levels = read_outcome(frame[roles.outcome], roles.levels)
         schema = with_outcome(schema, values_of(levels) or few_values(kept["outcome"]))

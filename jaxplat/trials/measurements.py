@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def values_of(levels: tuple[Label, ...]) -> tuple[float, ...]:
     return tuple(given if rising else map(float, range(len(levels))))
 
 
-def with_outcome(schema: Schema, values: Iterable[float]) -> Schema:
+def with_outcome(schema: Schema, values: Sequence[Label]) -> Schema:
     """`values` are those that the outcome can take, if they are few."""
     known = (("outcome", tuple(values)),) if values else ()
     return dataclasses.replace(schema, values=(*schema.values, *known), eventless=True)

@@ -32,7 +32,7 @@ def profile(replicates: int, seed: int) -> Exhibits:
         rr, tests = jp.relative_risk(trial), {}
         for name, contrast in contrasts.items():
             wald = rr.contrast(contrast.function, "A")
-            tests[f"{name} Wald"] = wald.value + normal_quantile(0.975) * wald.std_error < contrast.function(*_TRUTH)
+            tests[f"{name} Wald"] = wald.value + normal_quantile(0.975) * wald.std_error < _CONTRASTS[name](*_TRUTH)
             tests[f"{name} profile"] = jp.noninferiority(rr, "A", tolerance=_TRUTH, contrast=contrast).reject
         return tests
 

@@ -26,6 +26,7 @@ def checked_margins(theta: TracedContrast, margin: Any, tolerance: Any, better: 
         raise InputError("Give either margin=, on the contrast's own scale, or tolerance=(r1, r2), and not both.")
     if tolerance is not None:
         margin = margins_of(theta, tolerance, better)
+    values: Array
     if is_traced(margin):
         values = jnp.ravel(jnp.asarray(margin, float))
         known: Any = settled(values)
