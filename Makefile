@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-docs test-wheel test-newest test-floors check benchmark
+.PHONY: demo test test-slow test-docs test-wheel test-newest test-floors check benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxplat demo --planning
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 tests --ignore tests/test_manual.py
+	$(BIN)/pytest -n auto --maxprocesses 4 tests --ignore tests/test_manual.py -m "not slow"
+
+# Monte Carlo checks, clusters and second processes. Run these before a release, and after work on jaxplat/simulation.
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 tests -m slow
 
 test-docs: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests/test_manual.py jaxplat

@@ -14,6 +14,7 @@ CELLS = 2_000_000  # arms x windows x strata
 TIMES = 1_000
 ESTIMATES = 10_000  # rows of one Estimate, whose covariance is dense
 DERIVATIVES = 500_000_000  # numbers in one Jacobian
+MODELLED = 20_000_000  # rows x steps of a doubly robust analysis, each of which takes about 400 bytes
 DESIGN_SIZE = 5_000_000
 SCENARIOS = 2_000
 REPLICATES = 10_000_000

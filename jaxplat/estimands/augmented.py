@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array
+from ..base import limits
+from ..base.arrays import Array, is_traced
 from ..base.errors import InputError, joined
 from ..engine.baseline import FEWEST_PER_COLUMN
 from ..engine.compare import Compared, plain_rows, run_comparison
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _PRIOR_SD = 2.5  # of a log hazard ratio per standard deviation. So weak a prior only keeps a thin model finite.
 _LARGEST_EXPONENT = 30.0
 _EXTREME_WEIGHT = 20.0
+_NEVER = 1e11  # In an uncensored population, those without the event are followed for longer than this.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,14 @@ class _Fit(NamedTuple):
     density: Float[Array, " atom"]
 
 
+def needs_no_model(question: Question) -> bool:
+    """Whether this is a population in which nobody is censored. Then every consistent estimator gives the truth."""
+    trial = question.trial
+    if not trial.protocol.population or is_traced(trial.time, trial.event):
+        return False
+    return not ((trial.event == 0) & (trial.time < _NEVER)).any()
+
+
 def doubly_robust(
     question: Question, combine: Callable[[Array, Array], Any], quantity: Quantity, model: Any, *, of_time: bool
 ) -> Compared:
@@ -64,6 +74,12 @@ def doubly_robust(
         )
     if not baseline:
         raise InputError("model= needs baseline columns for its working models. Name them with baseline= (--baseline).")
+    advice = (
+        "A design's population is too large for model=, so plan that analysis with jp.simulate."
+        if trial.protocol.population
+        else "Use jp.models.cox(steps=...) with fewer."
+    )
+    limits.check(len(trial.time) * model.steps, limits.MODELLED, "rows times steps", advice)
     strata = [name for name in grouping.adjusted if name != grouping.by]
 
     def estimand(arm: Any, t: Array) -> Any:

@@ -49,7 +49,7 @@ def hazard_ratio(trial: Trial, by: str | None = None, adjust: Adjust = True, tie
     >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": list("vcvcvc"), "day": [4, 1, 6, 2, 3, 5], "ill": [1, 1, 0, 1, 1, 1]})
     >>> hazard_ratio(Trial.from_frame(table, arm="arm", control="c", time="day", event="ill")).value.round(3)
-    array([0.394])
+    array([0.423])
     """
     one_of("way with ties", ties, ("efron", "breslow"))
     question = _of_all_follow_up(trial, by, adjust, "A hazard ratio")

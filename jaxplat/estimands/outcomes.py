@@ -49,6 +49,7 @@ def mean_difference(trial: Trial, *, by: str | None = None, adjust: Adjust = Tru
     Returns:
         An `Estimate` with a row for each arm and level of `by`.
 
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": list("vvcc"), "cd4": [410, 450, 380, 400]})
     >>> mean_difference(Trial.from_frame(table, arm="arm", control="c", outcome="cd4")).value.round(6)
     array([40.])
@@ -85,6 +86,7 @@ def odds_ratio(trial: Trial, times: Any = None, *, by: str | None = None, adjust
     Returns:
         An `Estimate` with a row for each arm, time and level of `by`. Its intervals are on the log scale.
 
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [20, 80, 50, 50]})
     >>> odds_ratio(Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).value.round(6)
     array([0.25])
@@ -141,6 +143,7 @@ def win_probability(trial: Trial, times: Any = None, *, by: str | None = None, a
     Returns:
         An `Estimate` with a row for each arm, time and level of `by`. Its intervals are on the logit scale.
 
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": list("vvvccc"), "score": [2, 4, 5, 1, 2, 6]})
     >>> win_probability(Trial.from_frame(table, arm="arm", control="c", outcome="score")).value.round(4)
     array([0.6111])
@@ -190,6 +193,7 @@ def quantile_difference(trial: Trial, q: float = 0.5, *, by: str | None = None, 
     Returns:
         An `Estimate` with a row for each arm and level of `by`.
 
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": ["v"] * 50 + ["c"] * 50, "y": [*range(5, 55), *range(50)]})
     >>> quantile_difference(Trial.from_frame(table, arm="arm", control="c", outcome="y")).value
     array([5.])

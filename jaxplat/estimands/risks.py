@@ -24,7 +24,7 @@ from ..estimates.quantity import Quantity
 from ..estimates.result import require_concrete
 from ..measures.curves import CURVES, restricted_mean, risk, survival
 from ..trials.trial import Trial
-from .augmented import CoxModels, doubly_robust
+from .augmented import CoxModels, doubly_robust, needs_no_model
 
 _RELATIVE_RISK = Quantity.on_scale("log", "relative risk", null=1.0, better="lower")
 _HAZARD_RATIO = Quantity.on_scale("log", "cumulative-hazard ratio", null=1.0, better="lower")
@@ -163,7 +163,7 @@ def restricted_mean_difference(
             f"A restricted mean needs follow-up times, and this trial has {trial.protocol.outcome.described}."
         )
     question = Question.of(trial, times, by, adjust)
-    if model is not None:
+    if model is not None and not needs_no_model(question):
         return doubly_robust(question, jnp.subtract, _TIME_GAINED, model, of_time=True).explained(trial)
     return _compared(question, difference, _TIME_GAINED, CURVES[0]).explained(trial)
 
@@ -230,7 +230,7 @@ def _of_risks(
     question: Question, combine: Callable[[Array, Array], Any], quantity: Quantity, curve: str, model: CoxModels | None
 ) -> Compared:
     """A function of the arm's risk and the controls'."""
-    if model is None:
+    if model is None or needs_no_model(question):
         return _compared(
             question, lambda arm, t: combine(*arm.standardize(lambda P: risk(P, t, curve))), quantity, curve
         )

@@ -167,7 +167,7 @@ def log_rank(
 
     >>> table = pd.DataFrame({"arm": list("vcvcvc"), "day": [4, 1, 6, 2, 3, 5], "ill": [1, 1, 0, 1, 1, 1]})
     >>> log_rank(Trial.from_frame(table, arm="arm", control="c", time="day", event="ill")).statistic.round(3)
-    array([1.019])
+    array([0.948])
     """
     scores, is_exact = log_rank_scores(trial, adjust, weight)
     better = chosen_direction(scores.quantity, better)

@@ -32,7 +32,8 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
         trial: Adds its enrollment and its warnings.
         title: By default "Trial report".
 
-    >>> rr = Estimate.from_moments([0.3, 0.4], np.diag([0.0009, 0.0016]), arms=["A", "B"], scale="log")
+    >>> import jaxplat as jp
+    >>> rr = jp.Estimate.from_moments([0.3, 0.4], [[0.0009, 0], [0, 0.0016]], arms=["A", "B"], scale="log")
     >>> write_report("report.html", {"Relative risks": rr})  # doctest: +SKIP
     """
     if isinstance(results, Mapping) and not isinstance(results, Plan | ByScenario):

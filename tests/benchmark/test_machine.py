@@ -6,6 +6,7 @@ from jaxplat.benchmark.machine import largest_difference
 from jaxplat.cli.main import main
 
 
+@pytest.mark.slow
 def test_the_command_reports_a_case_and_writes_its_files(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -177,6 +177,7 @@ def test_plan(run, tmp_path):
     assert "No size reaches" in run("plan d.toml --candidate B --margin 0.05 --power 0.9").out
 
 
+@pytest.mark.slow
 def test_reproduce_amp_on_the_synthetic_file(run, reference, tmp_path):
     run("reproduce amp --replicates 20 --out o --data", [reference / "data" / "amp-synthetic.csv"])
     table = pd.read_csv(tmp_path / "o" / "amp-std_error.csv")
@@ -185,11 +186,13 @@ def test_reproduce_amp_on_the_synthetic_file(run, reference, tmp_path):
     assert (tmp_path / "o" / "amp-std_error.png").exists()
 
 
+@pytest.mark.slow
 def test_validate(run, tmp_path):
     run("validate drift --replicates 200 --out o")
-    pooled, adjusted = pd.read_csv(tmp_path / "o" / "validate-drift-summary.csv").itertuples()
+    pooled, adjusted, weighted = pd.read_csv(tmp_path / "o" / "validate-drift-summary.csv").itertuples()
     assert (abs(pooled.bias) > 20 * pooled.bias_mcse, pooled.warned) == (True, 1)
     assert (abs(adjusted.bias) < 4 * adjusted.bias_mcse, adjusted.warned) == (True, 0)
+    assert (abs(weighted.bias) < 4 * weighted.bias_mcse, weighted.warned) == (True, 0)
 
 
 def test_a_restricted_mean_needs_to_be_told_which_way_is_better(run, saved):

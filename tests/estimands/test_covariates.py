@@ -1,5 +1,7 @@
 """Baseline columns, eligibility, probabilities and doubly robust risks."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,3 +144,18 @@ def test_idle_columns_are_noted_and_change_nothing(frame):
     assert_same(jp.relative_risk(trial, 10), jp.relative_risk(trial, 10, adjust=["stratum", "x"]), 1e-8)
     with pytest.warns(jp.AnalysisWarning, match="fewer than five events"):
         jp.relative_risk(trial, 0.6)
+
+
+def test_a_population_too_large_for_working_models_still_has_its_truth():
+    def generate(key, arm, *_):
+        x, onset = jax.random.uniform(key, (2, len(arm)))
+        return {"time": -jnp.log1p(-onset) / jnp.where(arm == 0, 0.2, 0.1), "x": x}
+
+    def analysis(trial):
+        return jp.relative_risk(trial, 6, model=jp.models.cox())
+
+    design = jp.Design(arms={"A": {}}, windows=[{"end": 1, "per_arm": 500}], cut=12, generate=generate, baseline=["x"])
+    with quietly():
+        assert analysis(design.population()).value[0] == pytest.approx(np.expm1(-0.6) / np.expm1(-1.2), abs=0.003)
+    with pytest.raises(jp.InputError, match="too large for model="):
+        jp.expected(design, analysis)

@@ -30,7 +30,8 @@ STRATA = {
 )
 def test_cox_and_the_log_rank_test(from_r, colon, actg, data, strata, ties):
     if data == "ACTG175":
-        trial = jp.Trial.from_frame(actg, time="days", event="cens", arm="arms", control=0, covariates="strat")
+        frame = actg.rename(columns={"cens": "event"})
+        trial = jp.Trial.from_frame(frame, time="days", event="event", arm="arms", control=0, covariates="strat")
     else:
         trial = jp.Trial.from_frame(
             colon, time="time", event="status", arm="rx", control="Obs", covariates=["node4", "obstruct"]
@@ -49,7 +50,8 @@ def test_heavy_ties_counts_and_weights_against_lifelines():
     trial, active = as_trial(grouped, counts="n"), frame.arm == "A"
     fit = lifelines.CoxPHFitter().fit(frame[["time", "event"]].assign(x=active), "time", "event")
     assert jp.hazard_ratio(trial, adjust=False).value[0] == pytest.approx(fit.hazard_ratios_.x, rel=1e-6)
-    sides = [frame[column][side] for column in ("time", "event") for side in (active, ~active)]
+    later = frame.assign(time=frame.time + 1)  # The weights of lifelines need times above 0.
+    sides = [later[column][side] for column in ("time", "event") for side in (active, ~active)]
     late = lifelines.statistics.logrank_test(*sides, weightings="fleming-harrington", p=0, q=1)
     assert jp.log_rank(trial, False, lambda s: 1 - s).statistic[0] ** 2 == pytest.approx(late.test_statistic)
 
@@ -63,7 +65,7 @@ def test_means_and_odds(from_r, actg):
     np.testing.assert_allclose(means.std_error, from_r("ACTG175", "cd420 ANOVA", "se"), rtol=0.005)
     method = "cd4_up (cd420 > cd40) logistic g-computation, unadjusted"
     np.testing.assert_allclose(np.log(odds.value), from_r("ACTG175", method, "log_odds_ratio"), rtol=1e-6)
-    np.testing.assert_allclose(odds.std_error / odds.value, from_r("ACTG175", method, "se")[2::3], rtol=0.005)
+    np.testing.assert_allclose(odds.std_error / odds.value, from_r("ACTG175", method, "se")[-3:], rtol=0.005)
 
 
 @given(*[st.lists(st.integers(0, 4), min_size=8, max_size=20)] * 2)

@@ -37,7 +37,8 @@ def test_contrasts_by_hand(theta, value, gradient, z):
 
 
 def test_a_contrast_with_no_neutral_value_has_no_p_value():
-    assert "p_value" not in RR.contrast(lambda a, b: a - 2 * b, "A").to_frame()
+    with quietly():
+        assert "p_value" not in RR.contrast(lambda a, b: a - 2 * b, "A").to_frame()
 
 
 def test_influence_follows_selection_contrast_and_transform(frame):
@@ -52,7 +53,7 @@ def test_influence_follows_selection_contrast_and_transform(frame):
 
 @pytest.mark.parametrize("theta", ["difference", "log-ratio", lambda a, b: a**2 - b**2])
 def test_a_contrast_that_is_zero_for_equal_arms_has_no_log_scale(theta):
-    with pytest.raises(jp.InputError, match="has no log scale"):
+    with quietly(), pytest.raises(jp.InputError, match="has no log scale"):
         RR.contrast(theta, "C").to_frame(scale="log")
 
 

@@ -29,6 +29,7 @@ def test_four_hundred_times_take_a_handful_of_compilations():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts Linux's memory maps")
+@pytest.mark.slow
 def test_many_estimands_leave_a_bounded_number_of_memory_maps(monkeypatch):
     P = jp.Measure.from_frame(pd.DataFrame({"y": np.linspace(0.9, 1.1, 20)}))
     monkeypatch.setattr(compilation, "_executables", compilation.Recent(6))  # so that a short loop fills it
@@ -138,6 +139,7 @@ def test_a_sample_size_for_power_says_how_to_add_a_test():
         jp.sample_size(binary({"A": 0.5}), jp.relative_risk, power=0.9)
 
 
+@pytest.mark.slow
 def test_resampling_an_analysis_that_factors_matrices_does_not_hang():
     code = """
 import jax.numpy as jnp, numpy as np, jaxplat as jp

@@ -38,6 +38,7 @@ def test_constancy_needs_an_arm_in_two_windows():
         jp.constancy_test(as_trial(platform(schedule={"A": [1], "B": [2]})), 10)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_influence_function():
     trial = as_trial(platform(per_cell=300))
     rr, again = jp.relative_risk(trial, 10), jp.bootstrap(lambda t: jp.relative_risk(t, 10), trial, 1500)
@@ -45,6 +46,7 @@ def test_the_bootstrap_agrees_with_the_influence_function():
     np.testing.assert_allclose(again.covariance, rr.covariance, atol=0.1 * rr.covariance.max())
 
 
+@pytest.mark.slow
 def test_the_bootstrap_serves_a_median_and_respects_clusters():
     def median(P):
         order = jnp.argsort(P["y"])

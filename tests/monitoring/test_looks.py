@@ -85,7 +85,7 @@ def test_a_queue_an_allocation_rule_and_estimated_correlation_as_real_data():
 
 
 def test_a_rule_that_decides_only_at_the_end_changes_nothing_and_its_numbers_are_data(tmp_path):
-    rule = jp.Monitoring(jp.mean_difference, dates=[11], better="higher", freed="shared")
+    rule = jp.Monitoring(jp.mean_difference, dates=[11], null=0, better="higher", freed="shared")
     plain = jp.simulate(SCORES, jp.mean_difference, 8, seed=1)
     options = {"seed": 1, "checkpoint": tmp_path / "run"}
     monitored = jp.simulate(SCORES, jp.mean_difference, 8, monitoring=rule, **options)
@@ -111,7 +111,7 @@ def test_calibration_finds_dunnetts_critical_value():
 
 def test_the_size_of_a_monitored_trial_is_the_single_looks_times_the_inflation():
     design, rule = (
-        SCORES.replace(arms={"A": 0.2}),
+        SCORES.replace(arms={"A": 0.2}, windows=[{"end": 10, "per_arm": 100}]),
         jp.Monitoring(jp.mean_difference, participants=[100, 200], better="higher"),
     )
     size = jp.sample_size(design, None, power=0.9, monitoring=rule)

@@ -20,6 +20,7 @@ def test_the_published_figures_were_carried_over_exactly(reference):
     assert published.width_ratios().to_numpy().tolist() == ratios.to_numpy().tolist()
 
 
+@pytest.mark.slow
 def test_table_3_as_corrected():
     with quietly():
         table = paper.binary(3000).tables["power"]

@@ -49,7 +49,12 @@ def test_standard_errors_allow_for_dropout_and_the_cut():
     assert plan.events == pytest.approx(events, rel=1e-3)
 
 
-def test_power_is_a_multivariate_normal_probability():
+def below(events, others, size, limit):
+    """Whether the usual interval for a ratio of two proportions lies below `limit`."""
+    return np.log(limit * others / events) > 1.959964 * np.sqrt(1 / events + 1 / others - 2 / size)
+
+
+def test_the_power_of_two_comparisons_against_binomial_draws():
     def tests(trial):
         rr = jp.relative_risk(trial)
         return {
@@ -58,15 +63,13 @@ def test_power_is_a_multivariate_normal_probability():
         }
 
     plan = jp.expected(binary({"A": 0.5, "B": 0.55}), tests)
-    control, a, b = (log_variance([p], [1000]) for p in (0.1, 0.05, 0.055))
-    covariance = np.array([[a + control, a], [a, a + b]])
-    upper = np.log([0.7 / 0.5, 1.4 * 0.55 / 0.5]) - stats.norm.isf(0.025) * np.sqrt(np.diag(covariance))
-    assert plan["test"].to_frame().power[0] == pytest.approx(
-        stats.multivariate_normal.cdf(upper, cov=covariance), abs=3e-4
-    )
+    control, a, b = np.random.default_rng(1).binomial(1000, [0.1, 0.05, 0.055], (400_000, 3)).T
+    passes = below(a, control, 1000, 0.7) & below(a, b, 1000, 1.4)
+    assert plan["test"].to_frame().power[0] == pytest.approx(passes.mean(), abs=0.006)
     np.testing.assert_allclose(plan["own"].std_error ** 2, [0.05 * 0.95 / 1000, 0.055 * 0.945 / 1000])
 
 
+@pytest.mark.slow
 def test_the_chance_of_ruling_an_arm_out_as_best_matches_simulation():
     def best(trial):
         return jp.best_arms(jp.relative_risk(trial))
@@ -127,11 +130,12 @@ def test_power_allows_for_a_standard_error_that_moves():
     assert plan["result"].power[0] == pytest.approx(power, abs=0.012)
 
 
-def test_sample_sizes_match_the_textbook_formulas():
+def test_sample_sizes_against_exact_power_and_the_textbook_width():
     design, variance = binary({"A": 0.5}), log_variance([0.1, 0.05], [1, 1])
     found = jp.sample_size(design, threshold_test, power=0.9)
-    per_arm = variance * ((stats.norm.isf(0.025) + stats.norm.ppf(0.9)) / np.log(0.8 / 0.5)) ** 2
-    assert found.participants == 2 * np.ceil(per_arm)
+    size, events = found.participants // 2, np.arange(1, 400)
+    chances = np.outer(*(stats.binom.pmf(events, size, risk) for risk in (0.05, 0.1)))
+    assert chances[below(events[:, None], events, size, 0.8)].sum() == pytest.approx(0.9, abs=0.005)
     assert found.plan["result"].power[0] >= 0.9
     narrow = jp.sample_size(design, jp.relative_risk, width=0.21, scale="linear")
     assert narrow.participants == 2 * np.ceil(variance * (stats.norm.isf(0.025) / 0.21) ** 2)
@@ -157,6 +161,7 @@ def test_the_square_root_rule(arms):
     np.testing.assert_allclose(control / np.array(active), arms**0.5, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_other_objectives_match_their_closed_forms():
     design = binary({"A": 0.3, "B": 0.9}, per_arm=3000)
     risks = np.array([0.1, 0.03, 0.09])
@@ -232,6 +237,7 @@ CONTRASTS = ["difference", "ratio", "log-ratio", lambda a, b: jnp.sqrt(a) - b**2
 
 @pytest.mark.parametrize("overlap", [True, False])
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_sharing_controls_never_widens_with_one_stratum(overlap, seed):
     rng = np.random.default_rng(seed)
     is_open = np.eye(3, dtype=bool) | (overlap & (rng.random((3, 3)) < 0.6))

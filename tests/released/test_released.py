@@ -15,6 +15,11 @@ from tests.trials_for_tests import quietly
 HERE = Path(__file__).parent
 # That release stopped this at the value for equal arms. tests/faults has the true one.
 CORRECTED = ("inference/likelihood ratio/smallest_margin",)
+# Its planned power held the standard error fixed. tests/planning checks today's against binomial counts.
+CORRECTED += (
+    *(f"plans/{name}/0/test/power" for name in ("plain", "event-driven", "waning", "competing")),
+    "plans/size",
+)
 
 
 @pytest.mark.parametrize("case", cases.CASES, ids=lambda case: case.__name__)

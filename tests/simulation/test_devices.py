@@ -69,6 +69,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_choices_for_a_gpu_give_the_same_numbers(case):
     with quietly(), backend.forced("gpu"):
         found = jp.simulate(*CASES[case], 8, seed=2)
@@ -126,6 +127,7 @@ def test_merging_censored_runs_changes_no_number():
     np.testing.assert_allclose(study["rr"].covariance[7], real.covariance, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_dask_client_leaves_every_device_alone():
     pytest.importorskip("distributed")
     code = """

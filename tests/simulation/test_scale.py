@@ -89,6 +89,7 @@ simulate(checkpoint={str(tmp_path)!r})
     assert first.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(study, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

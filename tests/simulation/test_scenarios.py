@@ -95,6 +95,7 @@ def test_one_file_holds_the_set(studies, tmp_path):
         jp.Study.load(tmp_path / "set")
 
 
+@pytest.mark.slow
 def test_a_killed_grid_resumes_to_the_same_numbers(studies, tmp_path):
     code = f"""
 from tests.simulation.test_scenarios import *
@@ -157,6 +158,7 @@ def test_a_bad_key_or_value_is_named(varied, message):
         small().grid(varied)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_with_the_cache(tmp_path):
     code = f"""
 import jax

@@ -132,6 +132,7 @@ def test_two_studies_side_by_side():
     assert (row.participants, row.other_participants) == (1500, 2000)
 
 
+@pytest.mark.slow
 def test_the_other_tools_run_in_a_simulation():
     def everything(trial):
         rr = jp.relative_risk(trial, 6)

@@ -51,3 +51,19 @@ def test_a_saved_set_of_studies_and_its_checkpoint(tmp_path):
     for key, study in jp.simulate(grid, analysis, 16, seed=1, batch_size=8, checkpoint=folder).items():
         np.testing.assert_allclose(study["rr"].value[:8], saved[key]["rr"].value, rtol=1e-10)
     np.testing.assert_allclose(saved[0.4,]["rr"].value, jp.Study.load(FORMAT_1 / "study.npz")["rr"].value, rtol=1e-10)
+
+
+def ranked(trial):
+    means = jp.mean_difference(trial)
+    return {"means": means, "test": jp.superiority(means, better="higher"), "ranks": jp.ranks(means, better="higher")}
+
+
+def test_a_monitored_study_with_its_design_rule_and_checkpoint(tmp_path):
+    saved, rule = jp.Study.load(FORMAT_1 / "monitored.npz"), jp.Monitoring.from_toml(FORMAT_1 / "rule.toml")
+    assert saved.design == jp.Design.from_toml(FORMAT_1 / "continuous.toml")
+    folder = shutil.copytree(FORMAT_1 / "checkpoint_of_looks", tmp_path / "copy")
+    for checkpoint in (None, folder):
+        fresh = jp.simulate(saved.design, ranked, 8, seed=1, batch_size=8, monitoring=rule, checkpoint=checkpoint)
+        for name in fresh.names:
+            ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
+            np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)

@@ -9,6 +9,7 @@ def test_the_intersection_test_reaches_its_level_only_when_one_comparison_binds(
     assert (size[2:] < 0.01).all()
 
 
+@pytest.mark.slow
 def test_the_default_tests_keep_their_size_on_binomial_counts():
     table = sizes.binomial_size(20_000, seed=1)
     assert table[["threshold", "ratio"]].stack().between(0.015, 0.03).all()
