@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from jaxplat.benchmark.machine import largest_difference
 from jaxplat.cli.main import main

@@ -85,14 +85,14 @@ def test_a_queue_an_allocation_rule_and_estimated_correlation_as_real_data():
 
 
 def test_a_rule_that_decides_only_at_the_end_changes_nothing_and_its_numbers_are_data(tmp_path):
-    rule = jp.Monitoring(jp.mean_difference, dates=[11], null=0, better="higher", freed="shared")
+    rule = jp.Monitoring(jp.mean_difference, dates=[11], better="higher", freed="shared")
     plain = jp.simulate(SCORES, jp.mean_difference, 8, seed=1)
     options = {"seed": 1, "checkpoint": tmp_path / "run"}
     monitored = jp.simulate(SCORES, jp.mean_difference, 8, monitoring=rule, **options)
     np.testing.assert_allclose(monitored["result"].covariance, plain["result"].covariance, rtol=1e-10)
     np.testing.assert_allclose(monitored["result"].value, plain["result"].value, rtol=1e-10)
     with compilations() as names:
-        stricter = rule.replace(alpha=1e-9, null=0.1)
+        stricter = rule.replace(alpha=1e-12, dates=[12])
         assert not jp.simulate(SCORES, jp.mean_difference, 8, seed=1, monitoring=stricter)["monitoring"].reject.any()
     assert not [name for name in names if "batches" in name]
     with pytest.raises(jp.InputError, match="another analysis"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from jaxplat import paper
 from jaxplat.paper import published

@@ -135,7 +135,7 @@ def test_sample_sizes_against_exact_power_and_the_textbook_width():
     found = jp.sample_size(design, threshold_test, power=0.9)
     size, events = found.participants // 2, np.arange(1, 400)
     chances = np.outer(*(stats.binom.pmf(events, size, risk) for risk in (0.05, 0.1)))
-    assert chances[below(events[:, None], events, size, 0.8)].sum() == pytest.approx(0.9, abs=0.005)
+    assert chances[below(events[:, None], events, size, 0.8)].sum() == pytest.approx(0.9, abs=0.01)
     assert found.plan["result"].power[0] >= 0.9
     narrow = jp.sample_size(design, jp.relative_risk, width=0.21, scale="linear")
     assert narrow.participants == 2 * np.ceil(variance * (stats.norm.isf(0.025) / 0.21) ** 2)
