@@ -50,11 +50,14 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
             [enrollment_section(trial)],
             list(trial.notes),
         )
+    said: set[str] = set()
     for heading, result in named:
         with muted():
             findings.sections += sections_of(heading or "Results", result, heading or None)
         findings.notes += [] if isinstance(result, pd.DataFrame) else result.notes
-        findings.methods = [*findings.methods, *methods.of_result(result)]
+        sentences = [each for each in dict.fromkeys(methods.of_result(result)) if each not in said]
+        said.update(sentences)
+        findings.methods = [*findings.methods, f"{' '.join(sentences)}\n"]
     write_page(path, findings)
 
 
@@ -74,7 +77,9 @@ def write_page(path: PathLike, findings: Findings) -> None:
         for draw, caption in section.figures:
             page.figure(draw, caption)
     page.heading("Methods")
-    page.paragraph(" ".join(dict.fromkeys(findings.methods)) or "These results do not record how they were made.")
+    paragraphs = [text.strip() for text in " ".join(dict.fromkeys(findings.methods)).split("\n") if text.strip()]
+    for text in paragraphs or ["These results do not record how they were made."]:
+        page.paragraph(text)
     page.heading("To repeat this")
     libraries = [
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy", "pandas", "optax")

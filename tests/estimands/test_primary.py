@@ -30,7 +30,7 @@ STRATA = {
 )
 def test_cox_and_the_log_rank_test(from_r, colon, actg, data, strata, ties):
     if data == "ACTG175":
-        frame = actg.rename(columns={"cens": "event"})
+        frame = actg.query("arms < 2").rename(columns={"cens": "event"})
         trial = jp.Trial.from_frame(frame, time="days", event="event", arm="arms", control=0, covariates="strat")
     else:
         trial = jp.Trial.from_frame(

@@ -60,7 +60,8 @@ def test_sensitivity_matches_whole_plans(analysis):
             plan["result"].power[-1]
             for plan in jp.expected(DESIGN.grid({key: [value - step, value + step]}), analysis).values()
         )
-        assert found[key] == pytest.approx((high - low) / (2 * step), rel=0.02, abs=0.02 / value / 4)
+        # A step-down test's power is a share of 2**15 points, so its differences are no finer than a few of those.
+        assert found[key] == pytest.approx((high - low) / (2 * step), rel=0.01, abs=2 / 2**15 / step)
 
 
 def test_ranks_and_profiles_in_a_saved_study(tmp_path):
