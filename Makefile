@@ -14,7 +14,7 @@ test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests -m slow
 
 test-docs: .venv/.installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 tests/test_manual.py jaxplat
+	$(BIN)/pytest -n auto --maxprocesses 4 tests/test_manual.py jaxplat -m "not slow"
 
 # The readers, the random streams, the stored formats and one simulation: what a library's release is likeliest to change.
 SHORT_TESTS := tests/io tests/trials tests/base tests/simulation/test_stored_formats.py \

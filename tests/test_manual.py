@@ -17,7 +17,10 @@ from tests.trials_for_tests import quietly
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.slow] * ("paper" in path.stem))
+    for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+]
 
 
 def examples(page):

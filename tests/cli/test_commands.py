@@ -134,6 +134,7 @@ def test_bad_input_exits_with_2_and_loses_nothing(run, saved, tmp_path, options,
     assert (tmp_path / "t.csv").read_text() == saved.to_csv(index=False)
 
 
+@pytest.mark.slow
 def test_the_cache_is_kept_and_reused(saved, tmp_path):
     command = [sys.executable, "-m", "jaxplat", "analyze", tmp_path / "t.csv", *COLUMNS.split()]
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
@@ -203,6 +204,7 @@ def test_a_restricted_mean_needs_to_be_told_which_way_is_better(run, saved):
     assert row["statistic"] == pytest.approx((row["estimate"] - 0.1) / row["std_error"])
 
 
+@pytest.mark.slow
 def test_vary_makes_a_grid_for_simulate_and_plan(run):
     design = binary({"A": 0.5, "B": 0.8})
     design.to_toml("d.toml")

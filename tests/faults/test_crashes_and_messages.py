@@ -46,6 +46,7 @@ def test_many_estimands_leave_a_bounded_number_of_memory_maps(monkeypatch):
 @pytest.mark.parametrize(
     "setting", [lambda: jax.numpy_rank_promotion("raise"), lambda: jax.numpy_dtype_promotion("strict")]
 )
+@pytest.mark.slow
 def test_strict_settings_of_jax_break_nothing(setting):
     def numbers():
         trial = small().sample(4)

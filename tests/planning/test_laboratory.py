@@ -32,6 +32,7 @@ def test_a_family_shares_one_compilation_and_holds_the_difference_and_the_ratio(
     assert (family.power > family.power_separate).all()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_power_in_a_parameter():
     def power(p):
         return jp.expected(DESIGN, by_power(p))["result"].power[0]

@@ -119,6 +119,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
     np.testing.assert_allclose(halved["result"].value, whole["result"].value, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_merging_censored_runs_changes_no_number():
     design = small(cut=4)
     with quietly():

@@ -44,6 +44,7 @@ def in_another_process(code, **environment):
     return subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, env={**os.environ, **environment})
 
 
+@pytest.mark.slow
 def test_four_devices(study, tmp_path):
     code = f"""
 used, run = set(), Runner.run
@@ -56,6 +57,7 @@ assert len(used) == 4
     assert_same(jp.Study.load(tmp_path / "four"), study)
 
 
+@pytest.mark.slow
 def test_an_analysis_that_factors_matrices_does_not_hang():
     code = """
 def eigenvalues(trial):

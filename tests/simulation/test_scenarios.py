@@ -58,6 +58,7 @@ def test_other_numbers_margins_and_times_reuse_the_program(studies):
     np.testing.assert_allclose(other["test"].statistic[7], real.statistic, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_each_study_is_that_of_its_design_alone(studies):
     assert list(studies)[:2] == [(0.4, 1, 12), (0.4, 1, 10)]
     for study in studies.values():

@@ -78,6 +78,7 @@ def attempts(monkeypatch):
     recent_layouts.clear()
 
 
+@pytest.mark.slow
 def test_a_replicate_that_overflows_its_blocks_is_done_again(study, attempts):
     assert_same_replicates(study, jp.simulate(small(), analysis, 16, seed=1, batch_size=8))
     assert attempts
