@@ -83,3 +83,13 @@ def require_estimate(estimate: Any) -> None:
 def refuse_efficacy(estimate: Estimate) -> None:
     if estimate.quantity.mirrored:
         raise InputError("Give the relative risks, not their efficacy: margins and thresholds are relative risks.")
+
+
+def rows_in_groups(estimate: Estimate, table: np.ndarray) -> np.ndarray:
+    """For each line of a table from `rivalry`, which of the estimate's rows it holds."""
+    return (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1)
+
+
+def rivals_of_each(arms: int) -> np.ndarray:
+    """For each arm, the places of all the others."""
+    return np.array([np.delete(np.arange(arms), arm) for arm in range(arms)])

@@ -20,7 +20,7 @@ from .maximum import critical_value
 from .normal import normal_quantile, root_of
 from .profile import Profile
 from .result import Headline, Result, require_concrete, require_own_level, with_notes
-from .scales import on_own_scale, rivalry
+from .scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -114,7 +114,7 @@ def versus_best(estimate: Estimate, theta: Theta, better: str, level: float) -> 
     _, arms, table = rivalry(estimate, level, better)
     contrast, sign, alpha = as_contrast(theta), 1 if better == "lower" else -1, (1 - level) / 2
     require_ranking(contrast)
-    others = np.array([np.delete(np.arange(len(arms)), a) for a in range(len(arms))])
+    others = rivals_of_each(len(arms))
     first, second = (x.reshape(table.size, -1) for x in np.broadcast_arrays(table[..., None], table[:, others]))
     value, slope1, slope2 = contrast.differentiate(estimate.value[first], estimate.value[second])
     xp, scaled = namespace(estimate, value), on_own_scale(estimate).tidied()
@@ -137,7 +137,7 @@ def versus_best(estimate: Estimate, theta: Theta, better: str, level: float) -> 
     adjusted = sign * (sign * profile.limit(-sign * critical[:, None])).max(axis=1)
     best, own = sign * (sign * value).max(axis=1), table.ravel()
     rival = (-sign * estimate.value[second]).argmax(axis=1)
-    depends = (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1).repeat(len(arms), axis=0)
+    depends = rows_in_groups(estimate, table).repeat(len(arms), axis=0)
     raised = estimate.pair_flags(contrast, first, second) | flags_where({Flag.UNDEFINED: xp.isnan(unadjusted)[:, None]})
     raised = inherit(raised, np.ones(raised.shape, bool))
     result = VersusBest(

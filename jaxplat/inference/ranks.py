@@ -19,7 +19,7 @@ from ..estimates.flags import Note, inherit_notes
 from ..estimates.maximum import critical_value
 from ..estimates.normal import all_below, correlation_of, root_of
 from ..estimates.result import Headline, Result, require_concrete, require_own_level, with_notes
-from ..estimates.scales import on_own_scale, rivalry
+from ..estimates.scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -138,7 +138,7 @@ def ranks(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Ran
     found = each(functools.partial(_in_one_group, alpha=1 - level), value, covariance, scaled.usable[table])
     rank, lower, upper, probability = (x.ravel() for x in found)
     own = table.ravel()
-    depends = (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1).repeat(len(arms), axis=0)
+    depends = rows_in_groups(estimate, table).repeat(len(arms), axis=0)
     result = Ranks(
         rank=rank,
         lower=lower,
@@ -167,7 +167,7 @@ def _in_one_group(value: Array, covariance: Array, usable: Array, *, alpha: floa
     gap = xp.where(both, value[:, None] - value, 0.0)
     z = gap / xp.sqrt(xp.where(both, (apart**2).sum(axis=2), 1.0))
 
-    rivals = np.arange(count)[:, None], np.array([np.delete(np.arange(count), a) for a in range(count)])
+    rivals = np.arange(count)[:, None], rivals_of_each(count)
     correlation = correlation_of(apart[rivals] @ apart[rivals].swapaxes(1, 2))
     best = xp.where(usable, all_below(xp.where(both, -z, xp.inf)[rivals], correlation, 10), 0.0)
     rank, best = (xp.where(usable, x, xp.nan) for x in (1.0 + (gap > 0).sum(axis=1), best / best.sum()))

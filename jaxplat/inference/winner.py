@@ -21,7 +21,7 @@ from ..estimates.flags import Note, inherit, inherit_notes
 from ..estimates.maximum import critical_value
 from ..estimates.normal import normal_tail, root_of
 from ..estimates.result import Headline, Result, require_concrete, require_own_level, with_notes
-from ..estimates.scales import arms_by_group, on_own_scale, rivalry
+from ..estimates.scales import arms_by_group, on_own_scale, rivalry, rows_in_groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -149,7 +149,7 @@ def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Wi
     index, found = each(functools.partial(_in_one_group, alpha=1 - level), *moments, tie[table])
     xp = namespace(found)
     lower, middle, upper = scaled.back(sign * found).T[::sign]
-    depends = (table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1)
+    depends = rows_in_groups(estimate, table)
     naive = xp.take_along_axis(estimate.value[table], index[:, None], axis=1)[:, 0]
     result = Winner(
         index=index.astype(np.int32),
