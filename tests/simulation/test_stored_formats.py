@@ -8,6 +8,7 @@ import pytest
 
 import jaxplat as jp
 from tests.designs_for_tests import analysis
+from tests.trials_for_tests import quietly
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 pytestmark = pytest.mark.xdist_group("simulation")
@@ -67,3 +68,46 @@ def test_a_monitored_study_with_its_design_rule_and_checkpoint(tmp_path):
         for name in fresh.names:
             ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
             np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
+
+
+def primary(trial):
+    hr = jp.hazard_ratio(trial)
+    return {
+        "hr": hr,
+        "test": jp.superiority(hr, multiplicity="dunnett"),
+        "own contrast": hr.pairwise(jp.contrasts.box_cox(0.5)),
+        "ranks": jp.ranks(hr),
+        "winner": jp.winner(hr),
+        "versus best": hr.versus_best(),
+        "subgroups": jp.subgroups(trial, "stratum", jp.hazard_ratio),
+    }
+
+
+SECOND = FORMAT_1 / "by_9c57a86"
+
+
+def second_release(name):
+    """The arguments of `simulate` behind each pair of a saved study and a checkpoint."""
+    design = jp.Design.from_toml(SECOND / ("ends_short.toml" if name == "ends_short" else "design.toml"))
+    rule = {"monitored": "rule.toml", "ends_short": "rule_not_reached.toml"}.get(name)
+    return {
+        "design": design.grid({"arms.A.hazard_ratio": [0.4, 1.0]}) if name == "grid" else design,
+        "analysis": primary if name == "study" else jp.hazard_ratio,
+        "monitoring": rule and jp.Monitoring.from_toml(SECOND / rule),
+        "seed": 1,
+        "batch_size": 8,
+    }
+
+
+@pytest.mark.parametrize("name", ["study", "grid", "monitored", "ends_short"])
+def test_what_9c57a86_wrote_opens_and_resumes(name, tmp_path):
+    saved = (jp.Studies if name == "grid" else jp.Study).load(SECOND / f"{name}.npz")
+    folder = shutil.copytree(SECOND / f"checkpoint_of_{name}", tmp_path / "copy")
+    with quietly():
+        resumed = jp.simulate(**second_release(name), replicates=16, checkpoint=folder)
+    # The checkpoint holds 8 replicates and the saved study 16, so the other 8 are run here.
+    for result in saved.names:
+        ours, theirs = (x.summary(result).select_dtypes("number") for x in (saved, resumed))
+        np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
+    if name == "ends_short":
+        assert (saved["monitoring"].events[saved["monitoring"].look == 3] < 300).any()
