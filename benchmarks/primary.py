@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxplat as jp
-from jaxplat.benchmark.cases import three_arms
+from jaxplat.studies.benchmark.cases import three_arms
 
 from .analysis import ROLES, TIMES, from_r, trial_frame
 from .timing import in_fresh_process, medians, once, show

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxplat.benchmark.cases import fifty_scenarios
+from jaxplat.studies.benchmark.cases import fifty_scenarios
 
 from .timing import show
 

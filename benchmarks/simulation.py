@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jaxplat as jp
-from jaxplat.benchmark.cases import vaccine_analysis as analysis
-from jaxplat.benchmark.clocks import random_number_seconds
+from jaxplat.studies.benchmark.cases import vaccine_analysis as analysis
+from jaxplat.studies.benchmark.clocks import random_number_seconds
 
 from .analysis import seconds_in_r, trial_frame, with_numpy
 from .timing import in_fresh_process, medians, once, show

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from jaxplat.benchmark.clocks import once
+from jaxplat.studies.benchmark.clocks import once
 
 
 def medians(*functions: Callable[[], Any], rounds: int = 15) -> list[float]:

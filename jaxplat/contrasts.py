@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .base.arrays import Array, is_traced, static_numbers
 from .base.errors import InputError
-from .estimates.contrasts import EFFICACY_RATIO, Contrast
+from .compute.arrays import Array, is_traced, static_numbers
+from .results.contrast.theta import EFFICACY_RATIO, Contrast
 
 __all__ = ["box_cox", "efficacy_ratio"]
 

@@ -1,1 +1,1 @@
-"""Errors, limits, labels, arrays, files and compilation. Nothing here knows of statistics."""
+"""Errors, limits, labels, text and files. Nothing here knows of statistics."""

@@ -22,6 +22,10 @@ class InputError(ValueError):
     """The input cannot be used as given. The message names the cause and the way out."""
 
 
+class UnsoundEstimand(InputError):
+    """An estimand is refused because its standard error would be wrong."""
+
+
 class AnalysisWarning(UserWarning):
     """A result needs caution. The result carries the same text in `.notes`."""
 

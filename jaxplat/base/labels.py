@@ -159,7 +159,7 @@ class Rows:
 
     def describe(self, index: int | np.integer) -> str:
         pairs = zip(self.names, self.labels[index], strict=True)
-        return " ".join(f"{name} {shown(label)}" for name, label in pairs) or "the result"
+        return " ".join(f"{name} {shown(label)}" for name, label in pairs if label is not None) or "the result"
 
     def to_frame(self, batch: tuple[int, ...] = ()) -> pd.DataFrame:
         """The labels; repeated under a `replicate` column for results with a `batch` shape."""

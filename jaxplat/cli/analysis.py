@@ -10,19 +10,20 @@ from typing import Any
 from ..base.errors import InputError, between
 from ..base.labels import Label, as_typed, position
 from ..estimands.named import ESTIMANDS, with_options
-from ..estimates.estimate import Estimate
+from ..inference.best_arms import best_arms
 from ..inference.constancy import constancy_test
 from ..inference.noninferiority.decision import noninferiority
-from ..inference.ranking import best_arms
 from ..inference.ranks import ranks
 from ..inference.subgroups import Subgroups, subgroups
-from ..inference.superiority import SuperiorityTest, chosen_direction, log_rank, superiority
+from ..inference.superiority import SuperiorityTest, log_rank, superiority
 from ..inference.wald import wald_test
 from ..inference.winner import winner
 from ..measures.curves import CURVES
 from ..models import cox
 from ..monitoring.rule import Monitoring
 from ..report import methods
+from ..results.estimate import Estimate
+from ..results.quantity import chosen_direction
 from ..trials.outcomes import Outcome
 from ..trials.trial import Trial
 
@@ -54,6 +55,7 @@ class Analysis:
     better: str | None
     ties: str | None
     quantile: float | None
+    plateau: str | None
     model: str | None
     subgroups: Sequence[str] | None
     over_time: Sequence[float] | None
@@ -115,7 +117,11 @@ class Analysis:
 
     def main(self, trial: Trial) -> Estimate:
         options: dict[str, Any] = {"times": self.times, "by": self.by, "ties": self.ties, "q": self.quantile}
-        options |= {"curve": None if self.curve == CURVES[0] else self.curve, "model": self.model and cox()}
+        options |= {
+            "curve": None if self.curve == CURVES[0] else self.curve,
+            "model": self.model and cox(),
+            "plateau": self.plateau,
+        }
         return with_options(self.estimand, ESTIMANDS[self.estimand], adjust=self.adjustment, **options)(trial)
 
     def __call__(self, trial: Trial) -> dict[str, Any]:

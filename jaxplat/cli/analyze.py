@@ -13,14 +13,15 @@ import pandas as pd
 from .. import plots
 from ..base.errors import InputError, listing
 from ..base.labels import as_typed, folded
-from ..estimands.risks import adjusted_risk, event_counts, relative_risk
-from ..estimates.estimate import Estimate
+from ..engine.event_counts import event_counts
+from ..estimands.risks import adjusted_risk, relative_risk
 from ..inference.bootstrap import bootstrap
 from ..io.trial_file import read_trial
 from ..models import cox
 from ..monitoring.monitor import monitor
 from ..report import methods
 from ..report.findings import Findings, Section, enrollment_section, sections_of, summary_of
+from ..results.estimate import Estimate
 from ..trials.dates import ORDERS
 from ..trials.trial import Trial
 from .analysis import Analysis

@@ -9,14 +9,14 @@ import sys
 import jax
 import pandas as pd
 
-from ..base import backend
 from ..base.errors import InputError, between
 from ..base.files import write_text
 from ..base.version import __version__
-from ..benchmark import machine
-from ..benchmark.cases import CASES
+from ..compute import backend
 from ..report.export import json_text
 from ..report.findings import Findings, Section
+from ..studies.benchmark import machine
+from ..studies.benchmark.cases import CASES
 from .output import check_outputs, emit
 
 _SHORT_NAMES = {

@@ -8,15 +8,15 @@ import sys
 
 import numpy as np
 
-from ..base.arrays import float64
 from ..base.errors import InputError
+from ..compute.arrays import float64
 from ..design.design import Design
 from ..inference.superiority import log_rank
-from ..laboratory.contrasts import compare_contrasts
 from ..monitoring.rule import Monitoring
 from ..planning.monitored import planned_monitoring
 from ..report import methods
 from ..report.findings import Findings, Section, sections_of
+from ..studies.laboratory.comparison import compare_contrasts
 from .analysis import Analysis
 from .analyze import findings_of
 from .options import add_analysis_options

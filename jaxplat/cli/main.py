@@ -11,12 +11,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..base.cache import cache_enabled
-from ..base.display import printable
 from ..base.errors import AnalysisWarning, InputError
 from ..base.version import __version__
+from ..compute.cache import cache_enabled
+from ..results.display import printable
 from ..simulation.cluster import WAITING
-from . import analyze, benchmark, demo, plan, simulate, studies
+from . import analyze, benchmark, check, demo, plan, simulate, studies
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
         ("analyze", "analyze a trial's file", analyze.arguments, analyze.run),
         ("simulate", "simulate a design's operating characteristics", simulate.arguments, simulate.run),
         ("plan", "find a design's power, size and allocation without simulating", plan.arguments, plan.run),
+        ("check", "check an analysis against itself, on a design", check.arguments, check.run),
         ("reproduce", "rerun the studies of Huang and Luedtke's paper", studies.reproduce_arguments, studies.reproduce),
         ("validate", "check coverage and size by simulation", studies.validate_arguments, studies.validate),
         ("benchmark", "time simulation on each kind of device here", benchmark.arguments, benchmark.run),
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with cache_enabled(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # Each command reports its results' notes, once.
             warnings.filterwarnings("always", WAITING, AnalysisWarning)
-            args.run(args)
+            status = args.run(args)
         sys.stdout.flush()
     except InputError as error:
         print(f"jaxplat: error: {printable(error)}", file=sys.stderr)
@@ -67,4 +68,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.suppress(OSError):  # The reader has gone, so the flush at exit must not fail too.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    return 0
+    return status or 0

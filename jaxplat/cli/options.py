@@ -5,11 +5,11 @@ from __future__ import annotations
 import argparse
 
 from ..estimands.named import ESTIMANDS
-from ..estimates.contrasts import BUILT_IN
-from ..estimates.intervals import INTERVALS
 from ..inference.noninferiority.decision import METHODS
 from ..inference.superiority import MULTIPLICITIES
 from ..measures.curves import CURVES
+from ..results.contrast.theta import BUILT_IN
+from ..results.intervals import INTERVALS
 
 
 def add_analysis_options(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +31,11 @@ def add_analysis_options(parser: argparse.ArgumentParser) -> None:
     add("--curve", choices=CURVES, default=CURVES[0], help="default: kaplan-meier")
     add("--ties", choices=("efron", "breslow"), help="for a hazard ratio (default: efron)")
     add("--quantile", type=float, metavar="Q", help="for quantile-difference (default: 0.5)")
+    add(
+        "--plateau",
+        choices=("first", "middle"),
+        help="for a quantile where the curve is flat; R's is the middle (default: first)",
+    )
     add("--model", choices=("cox",), help="doubly robust risks, for censoring that depends on the baseline columns")
     add("--subgroups", nargs="+", metavar="C", help="estimate within each level of these, and test interaction")
     add("--contrast", choices=(*BUILT_IN, "efficacy-ratio"), help="of two arms, for --reference and for the test")

@@ -15,11 +15,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..base.display import printable, text_table
 from ..base.errors import AnalysisWarning, InputError
 from ..report.export import csv_text, json_text
 from ..report.findings import Findings
 from ..report.write import write_page
+from ..results.display import printable, text_table
 
 _WIDTH = 110
 

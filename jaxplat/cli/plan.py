@@ -12,16 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import own_settings
 from ..base.errors import InputError, one_of, whole
 from ..base.files import write_bytes
 from ..base.labels import as_typed
+from ..compute.arrays import own_settings
 from ..design.design import Design
 from ..design.scenarios import ByScenario, Scenarios
-from ..estimands.risks import event_counts
-from ..estimates.contrasts import BUILT_IN
-from ..estimates.estimate import Estimate
-from ..laboratory.contrasts import compare_contrasts
+from ..engine.event_counts import event_counts
 from ..monitoring.rule import Monitoring
 from ..planning.allocation import OBJECTIVES, optimize_allocation
 from ..planning.expected import Plan, expected
@@ -31,7 +28,10 @@ from ..planning.sensitivity import sensitivity
 from ..report.export import image_bytes
 from ..report.findings import Findings, Section, sections_of
 from ..report.study_plots import power_plot
+from ..results.contrast.theta import BUILT_IN
+from ..results.estimate import Estimate
 from ..simulation.simulate import simulate
+from ..studies.laboratory.comparison import compare_contrasts
 from .analysis import Analysis
 from .output import check_outputs, collected_warnings, emit
 from .scenarios import grid_of

@@ -7,13 +7,12 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..base.display import printable
 from ..base.errors import InputError, muted
 from ..base.toml import from_toml
 from ..design.design import Design
@@ -21,6 +20,7 @@ from ..design.scenarios import Scenarios
 from ..monitoring.rule import Monitoring
 from ..report import methods
 from ..report.findings import Findings, Section
+from ..results.display import printable
 from ..simulation.calibration import calibrate
 from ..simulation.simulate import simulate
 from ..simulation.studies import Studies
@@ -42,12 +42,25 @@ _MCSE_SHOWN = (
 )
 
 
-def add_design_options(parser: argparse.ArgumentParser) -> None:
+def add_design_options(parser: argparse.ArgumentParser, *, scenarios: bool = True) -> None:
     parser.add_argument("design", metavar="DESIGN.toml", help="a design file")
     parser.add_argument("--cut", type=float, metavar="T", help="analyze at this calendar time, not the file's")
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="fixes the simulated trials (default: 0)")
-    add_vary_option(parser)
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="fixes the simulated trials (default: %(default)s)"
+    )
+    if scenarios:
+        add_vary_option(parser)
     add_analysis_options(parser)
+
+
+def add_truth_option(add: Callable[..., Any]) -> None:
+    add(
+        "--truth",
+        nargs="+",
+        type=float,
+        metavar="X",
+        help="the estimand's true values, in row order (default: computed)",
+    )
 
 
 def design_of(args: argparse.Namespace) -> Design:
@@ -75,6 +88,7 @@ def arguments(parser: argparse.ArgumentParser) -> None:
     add_design_options(parser)
     add = parser.add_argument_group("the study").add_argument
     add("--replicates", type=int, default=1000, metavar="N", help="how many trials (default: 1000)")
+    add_truth_option(add)
     add("--versus-separate", action="store_true", help="also simulate one separate trial per arm, and compare")
     add(
         "--calibrate",
@@ -100,7 +114,8 @@ def run(args: argparse.Namespace) -> None:
 
         def study_of(designs: Any, checkpoint: str | None) -> Any:
             options = {"client": client, "checkpoint": checkpoint, "keep_covariance": args.simultaneous or None}
-            return simulate(designs, analysis, args.replicates, args.seed, monitoring=rule, **options)
+            truth = args.truth and {analysis.key: args.truth}
+            return simulate(designs, analysis, args.replicates, args.seed, monitoring=rule, truth=truth, **options)
 
         study = study_of(designs, args.checkpoint)
         inner = args.checkpoint and os.path.join(args.checkpoint, "separate")

@@ -26,8 +26,8 @@ _CHECKS = {  # each check's module
     "drift": "intervals",
     "constancy": "sizes",
     "noninferiority": "sizes",
-    "profile": "contrasts",
-    "ranking": "contrasts",
+    "profile": "profiles",
+    "ranking": "profiles",
     "estimands": "primary",
     "log-rank": "primary",
     "monitoring": "looks",
@@ -82,7 +82,7 @@ def reproduce(args: argparse.Namespace) -> None:
 
 def validate(args: argparse.Namespace) -> None:
     def check(name: str) -> Exhibits:
-        module = importlib.import_module(f"..validation.{_CHECKS[name]}", __package__)
+        module = importlib.import_module(f"..studies.validation.{_CHECKS[name]}", __package__)
         return getattr(module, name.replace("-", "_"))(
             10_000 if args.replicates is None else args.replicates, args.seed
         )

@@ -10,24 +10,24 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Mapping
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, own_settings, pytree
-from ..base.compilation import compiled, hurried
 from ..base.errors import InputError, muted, warn
-from ..base.staging import Staged, stage
-from ..estimates import checks
-from ..estimates.flags import MEANING, Flag, flags_where, has
-from ..estimates.normal import correlation_of
-from ..monitoring.boundaries import cumulative_alpha, next_boundary
+from ..compute import backend
+from ..compute.arrays import Array, own_settings, pytree
+from ..compute.compilation import compiled, hurried
+from ..compute.normal.across_looks import next_boundary
+from ..compute.normal.basics import correlation_of
+from ..compute.staging import Staged, stage
+from ..monitoring.boundaries import cumulative_alpha
 from ..monitoring.look import Decision, Look, canonical, counts_toward, decided, in_comparison, influence_of, tested
 from ..monitoring.rule import Monitoring
+from ..results import kinks
+from ..results.flags import MEANING, Flag, flags_where, has
 from ..trials.as_of import cut_at, known_on
 from ..trials.capacity import Capacity
 from ..trials.protocol import Protocol
@@ -72,8 +72,7 @@ class Adaptation:
     @classmethod
     def of(cls, rule: Monitoring, structure: Structure) -> Adaptation:
         arms, looks, planned = len(structure.protocol.arms), len(rule.targets), rule.boundaries
-        if rule.dates is not None and not isinstance(rule.dates[0], Real):
-            raise InputError("A design has no calendar, so give the rule's dates as numbers on the design's own clock.")
+        rule.require_no_calendar()
         per_arm = rule.per == "arm" and rule.dates is None
         steps = looks * (arms if per_arm else 1)
         weighted = rule.allocate is not None and steps > 1
@@ -178,14 +177,15 @@ class _State(NamedTuple):
     statistics: Float[Array, "arm look"]
     dates: Float[Array, "arm look"]
     bounds: Float[Array, "arm look"]
+    ended_short: Array  # whether some arm's data ended before its count was reached
     evidence: Array | None  # for each arm and look, what the correlation between looks is found from
 
 
 def adaptive_trial(
     structure: Structure, numbers: Numbers, places: Places, keys: Keys, sampler: Staged | None, rule: Adaptation
 ) -> tuple[Trial, dict[str, Array]]:
-    """The trial as it stood at the last decision; and the fields of its `Decisions`, with everyone `enrolled` by
-    then.
+    """The trial as it stood at the last decision; and the fields of its `Decisions`, with the efficacy
+    `boundaries`, whether it `ended_short` of a count, and everyone `enrolled` by then.
     """
     shape, arms, looks = rule.shape, len(structure.protocol.arms), len(rule.targets)
     enroll = _Enroller(structure, numbers, places, keys, sampler, rule)
@@ -246,6 +246,7 @@ def adaptive_trial(
             statistics=jnp.where(here, z[:, None], state.statistics),
             dates=jnp.where(here, date, state.dates),
             bounds=jnp.where(here & ~jnp.isnan(z)[:, None], efficacy[:, None], state.bounds),
+            ended_short=state.ended_short | (looking & (next_count > end)).any(),
             evidence=evidence,
         )
 
@@ -254,17 +255,18 @@ def adaptive_trial(
         shape.correlation or ""
     )
     start = _State(
-        first if shape.phases > 1 else None,
-        numbers.sizes.astype(float),
-        jnp.zeros(()),
-        zeros,
-        zeros,
-        jnp.zeros(arms),
-        zeros,
-        unknown,
-        unknown,
-        jnp.full((arms, looks), jnp.inf),
-        evidence,
+        enrollment=first if shape.phases > 1 else None,
+        weights=numbers.sizes.astype(float),
+        date=jnp.zeros(()),
+        decision=zeros,
+        look=zeros,
+        duration=jnp.zeros(arms),
+        flags=zeros,
+        statistics=unknown,
+        dates=unknown,
+        bounds=jnp.full((arms, looks), jnp.inf),
+        ended_short=jnp.zeros((), bool),
+        evidence=evidence,
     )
     last = jax.lax.while_loop(lambda state: (state.decision == 0).any() & ~jnp.isnan(state.date), step, start)
 
@@ -275,7 +277,9 @@ def adaptive_trial(
     figures["participants"] = (enrolled * (whole.arm == np.arange(1, arms + 1)[:, None])).sum(axis=1)
     figures["events"] = (in_comparison(whole) * (ended.known <= by_then)) @ (whole.mass * (whole.event == 1))
     figures["enrolled"] = whole.mass @ (entry <= last.date)
-    return cut_at(whole, last.date, ended.known), figures
+    figures |= {"boundaries": last.bounds, "ended_short": last.ended_short}
+    stopped_early: Any = ((last.look < looks) & (last.decision != 0)).any()
+    return dataclasses.replace(cut_at(whole, last.date, ended.known), stopped_early=stopped_early), figures
 
 
 class _Enroller:
@@ -380,11 +384,13 @@ def _look_dates(
     return jnp.broadcast_to(reached, (arms, len(rule.targets))), end
 
 
-def sample_adaptive(model: Model, sampler: Sampler | None, rule: Monitoring, seed: int, replicate: int) -> Trial:
-    """One trial as real data would be: only those enrolled, and only the windows that had anyone."""
+def sample_adaptive(
+    model: Model, sampler: Sampler | None, rule: Monitoring, seed: int, replicate: int
+) -> tuple[Trial, dict[str, Array]]:
+    """`adaptive_trial` as real data would be: only those enrolled, and only the windows that had anyone."""
     structure = monitored_structure(model.structure, rule)
     with own_settings(), jax.core.eval_context():
-        with muted(), checks.deferred():
+        with muted(), kinks.deferred():
             adaptation, staged = Adaptation.of(rule, structure), trace_sampler(sampler, structure)
         keys = Keys.of(seed, np.array(replicate), structure.purposes)
         with hurried():
@@ -404,9 +410,8 @@ def sample_adaptive(model: Model, sampler: Sampler | None, rule: Monitoring, see
     protocol = dataclasses.replace(
         trial.protocol, cells=fewer, schedule=tuple(map(tuple, trial.schedule[:, used].tolist()))
     )
-    return dataclasses.replace(
-        trial, cell=fewer.code(window, cells.stratum_of_cell[trial.cell]), protocol=protocol, schedule=None
-    )
+    cell = fewer.code(window, cells.stratum_of_cell[trial.cell])
+    return dataclasses.replace(trial, cell=cell, protocol=protocol, schedule=None), figures
 
 
 def monitored_structure(structure: Structure, rule: Monitoring | None) -> Structure:

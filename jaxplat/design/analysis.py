@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from ..base.arrays import own_settings
 from ..base.errors import InputError, muted, shown, unknown
-from ..estimates.plain import PlainArray
-from ..estimates.result import Result
+from ..compute.arrays import own_settings
 from ..monitoring.look import tested
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring
+from ..results.plain_array import PlainArray
+from ..results.result import Result
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 from .design import Design
@@ -31,19 +31,33 @@ def require_analysis(analysis: Any) -> None:
 
 
 def named_results(output: Any) -> dict[str, Result]:
-    """An analysis's output as a dict. A lone result is called "result"."""
-    results = dict(output) if isinstance(output, Mapping) else {ONLY_RESULT: output}
-    if not results:
-        raise InputError("The analysis returned an empty dict.")
-    for name, result in results.items():
-        if isinstance(result, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
-            results[name] = PlainArray(result)
-        if not isinstance(name, str) or not hasattr(results[name], "stored_as"):
-            raise InputError(
-                "An analysis returns an Estimate, a test or an array, or a dict of those with text keys. "
-                f"Here {name!r} is a {type(result).__name__}."
-            )
-    return results
+    """An analysis's output as a flat dict. Nested names are joined by dots, and a lone result is called "result"."""
+    named = list(_flattened(output, ()))
+    if not named:
+        raise InputError(f"The analysis returned an empty {type(output).__name__}.")
+    names = [name for name, _ in named]
+    if len(set(names)) < len(names):
+        raise InputError(f"The analysis returns two results called {shown(max(names, key=names.count))}; rename one.")
+    return dict(named)
+
+
+def _flattened(output: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Result]]:
+    name = ".".join(path) if path else ONLY_RESULT
+    if isinstance(output, Mapping) and all(isinstance(key, str) for key in output):
+        for key, item in output.items():
+            yield from _flattened(item, (*path, key))
+    elif isinstance(output, tuple | list):
+        for key, item in zip(getattr(output, "_fields", range(len(output))), output, strict=True):
+            yield from _flattened(item, (*path, str(key)))
+    elif isinstance(output, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
+        yield name, PlainArray(output)
+    elif hasattr(output, "stored_as"):
+        yield name, output
+    else:
+        raise InputError(
+            "An analysis returns an Estimate, a test or an array, or tuples and dicts of those with text keys. "
+            f"Here {name!r} is a {type(output).__name__}."
+        )
 
 
 def with_rule(analysis: Analysis | None, rule: Monitoring | None) -> Analysis:
@@ -84,7 +98,7 @@ def times_in(results: Mapping[str, Result]) -> tuple[float, ...]:
         for name in ("time", "versus_time")
         if name in result.rows.names
     ]
-    return tuple(sorted({t for column in columns for t in column if t > 0}))
+    return tuple(sorted({t for column in columns for t in column if isinstance(t, int | float) and t > 0}))
 
 
 def at_population(

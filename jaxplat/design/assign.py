@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, namespace
-from ..base.backend import stored, take
+from ..compute.arrays import Array, namespace
+from ..compute.backend import stored, take
 from .draw import Chances
 from .model import Numbers, Places, Structure, could_get
 from .steps import look_up

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..base import plotting
-from ..base.arrays import Array, static_numbers
-from ..base.display import Displayed
+from ..base import limits, plotting
 from ..base.errors import InputError, between, warn, whole
 from ..base.files import PathLike, write_text
 from ..base.labels import Label
 from ..base.toml import from_toml
+from ..compute.arrays import Array, static_numbers
 from ..monitoring.rule import Monitoring, require_rule
+from ..results.display import Displayed
 from ..trials.trial import Trial, enrollment_table
 from .adaptive import sample_adaptive
 from .generated import Generated, Sampler
-from .model import Model
+from .model import POPULATION_SIZE, Model
 from .population import expected_cut, population, unreachable_target
 from .sampling import sample
 from .scenarios import Scenarios, grid_of
@@ -62,6 +62,7 @@ class Design(Displayed):
     event_times: Sampler | None
     generate: Sampler | None
     _generated: Generated | None
+    _population_size: int = POPULATION_SIZE
 
     format: int = _field("format")
     name: str = _field("name")
@@ -149,7 +150,9 @@ class Design(Displayed):
         Returns:
             A new design.
         """
-        return Design(**{**self.to_dict(), "event_times": self.event_times, "generate": self.generate, **changes})
+        changed = Design(**{**self.to_dict(), "event_times": self.event_times, "generate": self.generate, **changes})
+        vars(changed)["_population_size"] = self._population_size
+        return changed
 
     def resized(self, sizes: Any) -> Design:
         """The same design with other sizes.
@@ -269,7 +272,7 @@ class Design(Displayed):
         for note in self.notes:
             warn(note)
         if monitoring is not None:
-            return sample_adaptive(self.with_dates().model, self.sampler, require_rule(monitoring), seed, replicate)
+            return sample_adaptive(self.with_dates().model, self.sampler, require_rule(monitoring), seed, replicate)[0]
         return sample(self.model, self.sampler, seed, np.array([replicate]), censored=True)
 
     def population(self, times: Any = None, *, censored: bool = False) -> Trial:
@@ -318,9 +321,22 @@ class Design(Displayed):
         """The same trials, with the dates of enrollment that looks need."""
         return self if self.model.structure.dated else self.replace(delay=0)
 
+    def with_population_size(self, size: int | None) -> Design:
+        """The same trials, with true values from a sample of this size."""
+        if size is None:
+            return self
+        if self.sampler is None:
+            raise InputError(
+                "population_size is for a design with generate= or event_times=, whose population is a sample. This one's "
+                "is exact, so leave it out."
+            )
+        changed = self.replace()
+        vars(changed)["_population_size"] = whole("population_size", size, self.participants, limits.ROWS)
+        return changed
+
     @functools.cached_property
     def model(self) -> Model:
-        return Model.of(self.spec, self.sampler, self._generated)
+        return Model.of(self.spec, self.sampler, self._generated, self._population_size)
 
     @functools.cached_property
     def _text(self) -> str:

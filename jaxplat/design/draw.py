@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..base import backend, philox
-from ..base.arrays import Array
+from ..compute import backend, philox
+from ..compute.arrays import Array
 from .model import Structure
 from .streams import LEGACY_STREAM, Keys, Purpose
 

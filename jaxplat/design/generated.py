@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import philox
-from ..base.arrays import Array, own_settings
 from ..base.errors import InputError, listing, one_of, shown
-from ..base.staging import Staged, require_function, stage
+from ..compute import philox
+from ..compute.arrays import Array, own_settings
+from ..compute.staging import Staged, require_function, stage
 from ..measures.measure import few_values
 from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL, OUTCOMES, TIME_TO_EVENT, Outcome
 from .spec import Spec

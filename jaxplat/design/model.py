@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
+from ..compute.arrays import Array
 from ..measures.measure import Schema
 from ..trials.assignment import unlike_arms
 from ..trials.cells import Cells
@@ -28,6 +28,9 @@ from .streams import OWN_STREAM, Purpose
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
+
+
+POPULATION_SIZE = 2_000_000
 
 
 class Extent(NamedTuple):
@@ -68,7 +71,7 @@ class Structure:
 
     def sorted_columns(self, columns: Mapping[str, Array]) -> dict[str, Any]:
         """As the `baseline` and `kept` fields of a trial."""
-        baseline = {name: columns[name] for name in self.protocol.schema.unpacked}
+        baseline = {name: columns[name] for name in self.protocol.schema.baseline}
         return {"baseline": baseline, "kept": {name: x for name, x in columns.items() if name not in baseline}}
 
     @property
@@ -127,15 +130,16 @@ class Model:
     spec: Spec
     structure: Structure
     numbers: Numbers
+    population_size: int = POPULATION_SIZE  # of the sample that stands for it, where a user's function draws the data
 
     @classmethod
-    def of(cls, spec: Spec, sampler: Sampler | None, generated: Generated | None) -> Model:
+    def of(cls, spec: Spec, sampler: Sampler | None, generated: Generated | None, population_size: int) -> Model:
         structure = _structure(spec, sampler, generated)
-        return cls(spec, structure, _numbers(spec, structure.extent))
+        return cls(spec, structure, _numbers(spec, structure.extent), population_size)
 
     def within(self, structure: Structure) -> Model:
         """The same design, padded to a structure that covers its own."""
-        return Model(self.spec, structure, _numbers(self.spec, structure.extent))
+        return dataclasses.replace(self, structure=structure, numbers=_numbers(self.spec, structure.extent))
 
     @property
     def protocol(self) -> Protocol:
@@ -176,7 +180,7 @@ def _structure(spec: Spec, sampler: Sampler | None, generated: Generated | None)
     causes = (1, 2) if any(stratum.competing_rate for stratum in spec.strata.values()) else ()
     outcome, eligible, unlike = OUTCOMES[spec.outcome], None, frozenset[Any]()
     schema = Schema(
-        values=(("event", (0, *(causes or (1,)))),), causes=causes, unpacked=tuple(dict.fromkeys(spec.baseline or ()))
+        values=(("event", (0, *(causes or (1,)))),), causes=causes, baseline=tuple(dict.fromkeys(spec.baseline or ()))
     )
     values = () if generated is None or sampler is None or outcome.has_events else generated.values(sampler, spec)
     shares = next(iter(spec.strata.values())).probabilities or ()

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, is_traced, namespace
-from ..base.backend import take
-from ..estimates.normal import upper_quantile
+from ..compute import backend
+from ..compute.arrays import Array, is_traced, namespace
+from ..compute.backend import take
+from ..compute.normal.basics import upper_quantile
 from ..trials.measurements import values_of
 from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL
 from ..trials.trial import Trial

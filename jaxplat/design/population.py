@@ -14,19 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from ..compute.roots import host_root
 from ..trials.measurements import values_of
 from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL, TIME_TO_EVENT
 from ..trials.trial import Trial
 from .generated import Sampler
-from .model import Model, Numbers
+from .model import POPULATION_SIZE, Model, Numbers
 from .observe import chance_at_most
 from .sampling import sample
 
-LARGE_SAMPLE = 2_000_000
-SAMPLED_NOTE = (
-    "The design has its own function for its data, so its population is one sample of about two million participants. "
-    "True values carry that sample's error."
-)
 SMALL_SAMPLE = 100_000
 _SAMPLE_SEED = 2**62 + 1
 _ENTRY_BINS = 48
@@ -40,9 +36,20 @@ _NORMAL_REACH, _POINTS_PER_SD = 7, 12
 def population(model: Model, sampler: Sampler | None, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
     """With about `steps` intervals up to the last of `times`, or else up to the cut."""
     if sampler is None:
-        return _by_quadrature(model, times, censored, steps)
-    participants = LARGE_SAMPLE if steps > _COARSEST_STEPS else SMALL_SAMPLE
-    return dataclasses.replace(_by_sampling(model, sampler, participants, censored), remarks=(SAMPLED_NOTE,))
+        trial = _by_quadrature(model, times, censored, steps)
+    else:
+        participants = model.population_size if steps > _COARSEST_STEPS else min(SMALL_SAMPLE, model.population_size)
+        trial = _by_sampling(model, sampler, participants, censored)
+        trial = dataclasses.replace(trial, remarks=(sampled_note(model.population_size),))
+    return dataclasses.replace(trial, protocol=dataclasses.replace(trial.protocol, uncensored=not censored))
+
+
+def sampled_note(size: int) -> str:
+    about = "two million" if size == POPULATION_SIZE else f"{size:,}"
+    return (
+        f"The design has its own function for its data, so its population is one sample of about {about} participants. "
+        "True values carry that sample's error."
+    )
 
 
 def forecast(model: Model, sampler: Sampler | None) -> Trial:
@@ -101,7 +108,7 @@ def _following_the_hazard(model: Model, step: float, end: float, steps: int) -> 
 def expected_events(model: Model, trial: Trial) -> float:
     """By the cut. `trial` is a censored population, whose own count serves unless its late steps are long."""
     numbers, own_count = model.numbers, float(trial.mass[trial.event == 1].sum())
-    if not model.protocol.outcome.has_times or SAMPLED_NOTE in trial.remarks:
+    if not model.protocol.outcome.has_times or not trial.on_grid:
         return own_count
     longest = expected_cut(model) - float(numbers.start.min())
     if not _following_the_hazard(model, longest / 120, longest, _COARSEST_STEPS):
@@ -165,7 +172,6 @@ def expected_cut(model: Model) -> float:
     numbers = model.numbers
     if not model.structure.event_driven:
         return float(numbers.cut)
-    from scipy.optimize import brentq
 
     def surplus(cut: float) -> float:
         trial = _atoms(model, np.linspace(0, cut, 301), cut, censored=True)
@@ -176,7 +182,7 @@ def expected_cut(model: Model) -> float:
         if late >= min(numbers.cut, 1000 * numbers.end.max()):
             return late
         early, late = late, min(2 * late, numbers.cut)
-    return brentq(surplus, early, late, rtol=1e-7)
+    return host_root(surplus, early, late, rtol=1e-7)
 
 
 @functools.lru_cache(maxsize=12)

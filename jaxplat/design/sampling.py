@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.arrays import own_settings
-from ..base.compilation import compiled
 from ..base.errors import InputError, shown
-from ..base.staging import Staged
+from ..compute.arrays import own_settings
+from ..compute.compilation import compiled
+from ..compute.staging import Staged
 from ..trials.trial import Trial
 from .assign import assign
 from .draw import draw

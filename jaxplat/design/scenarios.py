@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError, listing, shown, unknown
 from ..base.labels import plain
-from .spec import KEYS
+from .values import KEYS
 
 if TYPE_CHECKING:
     from .design import Design
@@ -144,6 +144,9 @@ def numbers_by_key(design: Design) -> dict[str, float | int]:
 def _choices(key: str, given: Any) -> list[Any]:
     several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
     choices = [_storable(value) for value in itertools.islice(given, limits.SCENARIOS + 1)] if several else []
+    if len(choices) > limits.SCENARIOS:  # An iterator may never end, so it is not counted.
+        count, more = (len(given), "") if isinstance(given, Sized) else (len(choices), "or more ")
+        limits.check(count, limits.SCENARIOS, f"{more}values of {shown(key)}, and so scenarios")
     if not choices:
         raise InputError(f"Give {shown(key)} a list of one or more values, not {given!r:.60}.")
     if len(set(choices)) < len(choices):

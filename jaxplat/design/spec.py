@@ -15,13 +15,9 @@ from ..base import limits
 from ..base.errors import InputError, listing, one_of, shown, unknown, whole
 from ..base.labels import as_list
 from ..trials.outcomes import BINARY, CONTINUOUS, ORDINAL, OUTCOMES, TIME_TO_EVENT
-from .values import Complaint, Name, Number, Positive, Text, explained, number, numbers, size, table
+from .values import KEYS, Complaint, Name, Number, Positive, Text, explained, number, numbers, size, table
 
 FORMAT = 1
-KEYS = (
-    *("format", "name", "time_unit", "control", "outcome", "allocation", "cut", "target_events", "clock"),
-    *("dropout", "delay", "levels", "baseline", "arms", "strata", "windows"),
-)
 EFFECTS = {
     "time-to-event": "hazard_ratio",
     "binary": "relative_risk",
@@ -29,6 +25,7 @@ EFFECTS = {
     "ordinal": "odds_ratio",
 }
 _IN_A_STRATUM = {"time-to-event": "hazard", "binary": "risk", "continuous": "mean and sd", "ordinal": "probabilities"}
+_NUMBERS_ON_TOP = ("format", "cut", "target_events", "delay")
 _MOST_BREAKS = 100
 _CHOICES = {"outcome": OUTCOMES, "allocation": ("fixed", "randomized"), "clock": ("enrollment", "calendar")}
 
@@ -319,6 +316,12 @@ def _named(value: Any, where: str, most: int) -> dict[str, Any]:
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"{where} must be a table with one or more named entries.")
     limits.check(len(value), most, where)
+    for name in KEYS:  # An arm may be given by its effect alone, so only a stratum is sure to be a table.
+        if name in value and not isinstance(value[name], Mapping) and (where == "strata" or name in _NUMBERS_ON_TOP):
+            raise InputError(
+                f"{where} has an entry {shown(name)}, which is a key of the whole design. In a file it belongs above the "
+                f"first table. If you do mean one of the {where}, give it as a table."
+            )
     if bad := [name for name in value if not (isinstance(name, str) and name.strip())]:
         raise InputError(f"Each name in {where} must be text, not {bad[0]!r:.60}.")
     return {str(name): entry for name, entry in value.items()}

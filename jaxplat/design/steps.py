@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, is_traced, namespace
+from ..compute import backend
+from ..compute.arrays import Array, is_traced, namespace
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..base import philox
-from ..base.arrays import Array
+from ..compute import philox
+from ..compute.arrays import Array
 
 if TYPE_CHECKING:
     from jaxtyping import UInt

@@ -12,6 +12,10 @@ from pydantic import PlainValidator, ValidationError
 from ..base.errors import InputError, listing, unknown, whole
 from ..base.labels import plain
 
+KEYS = (
+    *("format", "name", "time_unit", "control", "outcome", "allocation", "cut", "target_events", "clock"),
+    *("dropout", "delay", "levels", "baseline", "arms", "strata", "windows"),
+)
 _LARGEST_SIZE = 10**9
 
 
@@ -47,6 +51,8 @@ def table(value: Any, keys: Sequence[str], required: Sequence[str] = (), *within
         wanted = listing(keys, quote=False)
         raise Complaint(lambda at: f"Expected a table with {wanted} for {at}, not {value!r:.60}.", *within)
     if strangers := [key for key in value if key not in keys]:
+        if strangers[0] in KEYS:
+            why += f" {strangers[0]} is a key of the whole design, so in a file it belongs above the first table."
         raise Complaint(lambda at: f"In {at}: {unknown('key', strangers[0], keys)}{why}", *within)
     present = {key: item.tolist() if isinstance(item, np.ndarray) else plain(item) for key, item in value.items()}
     if absent := [key for key in required if present.get(key) is None]:

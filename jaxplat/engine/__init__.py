@@ -1,1 +1,1 @@
-"""`compare`, in five steps: compress, pack, differentiate, assemble, label."""
+"""`compare`, with a file for each of its steps: compress, pack, differentiate, adjust, assemble, label."""

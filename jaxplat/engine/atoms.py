@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..base.arrays import Array
-from .layout import Layout
+from ..compute.arrays import Array
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -27,11 +26,3 @@ class Atoms(NamedTuple):
     time_order: Int[Array, " atom"] | None = None  # by time alone, where an estimand needs that
     person_time: Float[Array, " atom"] | None = None  # in place of mass times time, where runs have been merged
     fits: Any = True  # whether the layout had room for them
-
-
-class Compression(Protocol):
-    """The layout comes first, since the estimand is traced on it, and that shows which orders are needed."""
-
-    layout: Layout  # If it has room for `runs`, it serves only estimands that take nothing but curves within blocks.
-
-    def atoms(self, *, with_time_order: bool) -> Atoms: ...

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from ..base import backend, limits
-from ..base.arrays import Array, namespace
-from ..base.segments import segment_max, segment_sum
+from ..base import limits
+from ..compute import backend
+from ..compute.arrays import Array, namespace
+from ..compute.segments import segment_max, segment_sum
 from ..trials.assignment import ESTIMATED
 from ..trials.cells import Grouping
 from ..trials.protocol import Protocol

@@ -1,55 +1,93 @@
-"""Step 1, compress, for rows that are known: NumPy sorts them, and equal rows merge."""
+"""Step 1, compress: merge the rows that the estimand cannot tell apart. NumPy sorts those that are known."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import is_traced, recoded, tally
-from ..base.segments import segment_sum
-from ..trials.cells import Grouping
+from ..compute import backend
+from ..compute.arrays import is_traced, namespace, recoded, tally
+from ..compute.segments import segment_sum
+from ..compute.sorting import order_by_block_and_time
+from ..measures.ordering import in_original_order
 from ..trials.outcomes import TIME_TO_EVENT
 from ..trials.trial import Trial
-from .atoms import Atoms, Compression
-from .compress_traced import TracedCompression
-from .layout import Sizes, layout_for
+from .atoms import Atoms
+from .compress_traced import compress_traced
+from .layout import Layout, Sizes, layout_for
+from .plain_rows import PROBABILITY
+from .request import Scope
+from .route import Route
 
 
-def compress(
-    trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, *, for_curves: bool, of_risk_sets: bool = False
-) -> Compression:
-    """Nothing is lost that an estimand could see through the horizon. `for_curves` allows `runs` to be merged."""
+class Compressed(NamedTuple):
+    route: Route
+    atoms: Atoms
+    layout: Layout | None  # None for plain rows
+
+
+def compress(route: Route) -> Compressed:
+    """Nothing is lost that the estimand could see through the horizon."""
+    scope = route.request.scope
+    trial, grouping = scope.trial, scope.grouping
+    if route.by_rows:
+        return Compressed(route, _rows_in_time_order(trial, scope.horizon), None)
     if is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept):
-        return TracedCompression(trial, grouping, times, horizon, for_curves)
-    return HostCompression(trial, grouping, horizon, of_risk_sets and not trial.protocol.population)
+        return Compressed(route, *compress_traced(route))
+    atoms = merged_rows(scope, moves_censoring=route.moves_censoring)
+    if route.uses.both_sides:
+        atoms = atoms._replace(time_order=np.lexsort((atoms.event == 0, atoms.time)))
+    cells, open_cells = grouping.cells.size, trial.protocol.open_cells
+    counts = np.bincount(atoms.arm * cells + atoms.cell, minlength=(len(trial.arms) + 1) * cells).reshape(-1, cells)
+    # A layout that is too small for a design's next population would save nothing.
+    needed = Sizes.of(np.maximum(counts, trial.atoms_foreseen * (counts > 0)), grouping, open_cells)
+    return Compressed(route, atoms, layout_for(needed, Sizes(_with_room(needed.blocks), _with_room(needed.both_sides))))
 
 
-class HostCompression:
-    def __init__(self, trial: Trial, grouping: Grouping, horizon: float, of_risk_sets: bool) -> None:
-        self._atoms = atoms = _merged_rows(trial, grouping, horizon, of_risk_sets)
-        cells, open_cells = grouping.cells.size, trial.protocol.open_cells
-        counts = np.bincount(atoms.arm * cells + atoms.cell, minlength=(len(trial.arms) + 1) * cells).reshape(-1, cells)
-        needed = Sizes.of(counts, grouping, open_cells)
-        foreseen = Sizes.of(np.maximum(counts, trial.atoms_foreseen * (counts > 0)), grouping, open_cells)
-        if trial.atoms_foreseen:  # A layout that is too small for the next population would save nothing.
-            needed = foreseen
-        self.layout = layout_for(needed, Sizes(with_room(foreseen.blocks), with_room(foreseen.both_sides)))
+def _rows_in_time_order(trial: Trial, horizon: float) -> Atoms:
+    """Every row as an atom of its own. Known rows are padded, so that similar trials share code."""
+    protocol, xp = trial.protocol, namespace(trial.time, trial.event, trial.arm, trial.cell)
+    time, event, rows = xp.asarray(trial.time), xp.asarray(trial.event), len(trial.time)
+    if math.isfinite(horizon):
+        time, event = xp.minimum(time, protocol.outcome.tallied_time(horizon)), xp.where(time <= horizon, event, 0)
+    order: Any = np.arange(rows)
+    if protocol.outcome.has_events and xp is np:
+        order = np.lexsort((event == 0, time))
+    elif protocol.outcome.has_events:
+        order = order_by_block_and_time(jnp.zeros(rows, np.int32), 2, time, event == 0, exact=True)[0]
+    room = rows if xp is jnp else int(_with_room(np.array(rows)))
+    source = order if room == rows else np.pad(order, (0, room - rows), mode="edge")
 
-    def atoms(self, *, with_time_order: bool) -> Atoms:
-        atoms = self._atoms
-        return atoms._replace(time_order=np.lexsort((atoms.event == 0, atoms.time))) if with_time_order else atoms
+    def column(values: Any) -> Any:
+        is_in_order = xp is jnp and not protocol.outcome.has_events
+        return values if is_in_order else backend.take(values if is_traced(values) else np.asarray(values), source)
+
+    if protocol.cells.size < 2**16:  # Three small codes travel as one, since a gather costs as much as a running sum.
+        codes = column((xp.asarray(trial.cell, np.int32) * 256 + trial.arm) * 128 + event)
+        cell, arm, event = codes >> 15, codes >> 7 & 255, codes & 127
+    else:
+        cell, arm, event = (column(x).astype(np.int32) for x in (trial.cell, trial.arm, event))
+    further = trial.baseline | trial.kept | ({} if trial.probability is None else {PROBABILITY: trial.probability})
+    mass = (np.arange(room) < rows) * (1.0 if trial.counts is None else column(trial.counts))
+    of_row = in_original_order(np.arange(rows, dtype=np.int32), order) if is_traced(order) else np.argsort(order)
+    return Atoms(
+        column(time), event.astype(np.int32), arm, cell, mass, jax.tree.map(column, further), cell, cell, of_row
+    )
 
 
-def with_room(sizes: np.ndarray) -> np.ndarray:
+def _with_room(sizes: np.ndarray) -> np.ndarray:
     """Enough for a similar trial, and just under a number with four significant bits, so that a later run agrees."""
     sizes = sizes * 1.05 + 4 * np.sqrt(sizes) + 8
     step = np.maximum(16, 2 ** (np.floor(np.log2(sizes)) - 3))
     return np.ceil(sizes / step) * step - 1
 
 
-def _merged_rows(trial: Trial, grouping: Grouping, horizon: float, of_risk_sets: bool) -> Atoms:
+def merged_rows(scope: Scope, *, moves_censoring: bool) -> Atoms:
+    trial, _, grouping, horizon, *_ = scope
     time, event, arm, cell = (np.asarray(x) for x in (trial.time, trial.event, trial.arm, trial.cell))
     cells, arms, codes = grouping.cells.size, len(trial.arms) + 1, int(event.max()) + 1
     # A row's home is its arm and cell.
@@ -66,7 +104,7 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float, of_risk_sets:
     kept = {name: np.asarray(column)[listed] for name, column in trial.kept.items()}
 
     block = grouping.blocks_of_arms(arms)[homes]
-    if of_risk_sets and arms * grouping.blocks * np.count_nonzero(events) <= 100 * len(times):
+    if moves_censoring and arms * grouping.blocks * np.count_nonzero(events) <= 100 * len(times):
         times, rank = _back_to_the_last_event(times, events != 0, block, (arms, grouping.blocks))
     else:
         rank = _ranks(times)
@@ -103,10 +141,9 @@ def _merged_rows(trial: Trial, grouping: Grouping, horizon: float, of_risk_sets:
 def _back_to_the_last_event(
     times: np.ndarray, is_event: np.ndarray, block: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each censoring moved back to the last event that it could be compared with, so that far more are equal; and
-    ranks.
+    """Each censoring moved back to just after the last event that it could be compared with; and the times' ranks.
 
-    One that comes before all those events goes to the earliest time of all, which is in none of their risk sets.
+    Far more rows are then equal. One that comes before all those events goes to the earliest time of all.
     """
     steps = np.unique(np.append(times[is_event], times.min()))
     place, events = np.searchsorted(steps, times, "right") - 1, np.flatnonzero(is_event)
@@ -115,7 +152,8 @@ def _back_to_the_last_event(
     last = last.reshape(*shape, -1)
     last = np.concatenate([last.max(axis=0, keepdims=True), np.maximum(last[1:], last[:1])])
     rank = np.maximum.accumulate(last, axis=2).take(block * len(steps) + place)
-    return steps.take(rank), rank
+    rank = 2 * rank + (times > steps.take(rank))
+    return np.column_stack([steps, np.maximum(np.nextafter(steps, np.inf), 1e-300)]).take(rank), rank
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array
-from ..base.compilation import PREFIX, compiled
-from ..base.segments import segment_sum
+from ..compute import backend
+from ..compute.arrays import Array
+from ..compute.compilation import PREFIX, compiled
+from ..compute.segments import segment_sum
+from ..compute.sorting import grouped, order_by_block_and_time, true_positions
 from ..trials.cells import Grouping
 from ..trials.protocol import Protocol
 from ..trials.trial import Trial
 from .atoms import Atoms
 from .layout import Layout, Sizes, layout_for
+from .request import Scope
+from .route import Route
 from .runs import expected_runs, merge_runs
-from .sorting import grouped, order_by_block_and_time, true_positions
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -37,67 +39,69 @@ class _Rows(NamedTuple):
     kept: dict[str, Array]
 
 
-class TracedCompression:
-    def __init__(self, trial: Trial, grouping: Grouping, times: np.ndarray, horizon: float, for_curves: bool) -> None:
-        self._trial, self._grouping, self._times, self._horizon = trial, grouping, times, horizon
-        protocol, rows, capacity = trial.protocol, len(trial.time), trial.capacity
-        homes = np.ones((len(trial.arms) + 1, grouping.cells.size))
-        tallies = Sizes.of(homes * _tallied_codes(protocol), grouping, protocol.open_cells)
-        most_listed = rows if trial.kept or protocol.outcome.has_times else 0
+def compress_traced(route: Route) -> tuple[Atoms, Layout]:
+    trial, times, grouping, horizon, *_ = route.request.scope
+    capacity, protocol, layout = trial.capacity, trial.protocol, _forecast_layout(route)
 
-        def with_tallies(listed: Sizes) -> Sizes:
-            return Sizes(*(np.minimum(x, most_listed) + more for x, more in zip(listed, tallies, strict=True)))
-
-        if capacity is None:
-            self.layout = layout_for(*[with_tallies(Sizes(rows, rows, rows))] * 2)
-            return
-        *expected, runs = (np.max(x, axis=0) for x in zip(*map(self._listed_in, capacity.forecasts()), strict=True))
-        may_merge = for_curves and not (trial.kept or capacity.exact) and len(times) <= _MOST_TIMES_BETWEEN_RUNS
-        merges = may_merge and expected[0].sum() - 2 * runs.sum() > _WORTH_MERGING
-
-        def room(for_count: Callable[[Any], Any]) -> Sizes:
-            sizes = with_tallies(Sizes(*map(for_count, expected)))
-            if not merges:
-                return sizes
-            # An event in a run makes two more atoms, so they vary as pairs do. Each time can cut a run in every cell.
-            blocks = 2 * for_count(runs / 2) + tallies.blocks * (2 + len(times))
-            return Sizes(blocks, 0 * sizes.both_sides, sizes.listed, 2 * for_count(runs.sum() / 2) + 2 * homes.size)
-
-        self.layout = layout_for(room(capacity.needed), room(lambda count: capacity.wanted(count, rows)))
-
-    def atoms(self, *, with_time_order: bool) -> Atoms:
-        capacity, protocol = self._trial.capacity, self._trial.protocol
-
-        def of(trial: Trial) -> Atoms:
-            return _compress_rows(
-                _Rows(trial.time, trial.event, trial.arm, trial.cell, trial.counts, trial.kept),
-                np.array([self._horizon, protocol.outcome.tallied_time(self._horizon)]),
-                self._times if self.layout.runs else None,
-                protocol=protocol,
-                grouping=self._grouping,
-                layout=self.layout,
-                with_time_order=with_time_order,
-                exact=capacity is None or capacity.exact,
-            )
-
-        atoms = of(self._trial)
-        if capacity is not None:
-            capacity.note_packing(atoms.fits, lambda trial: of(trial).fits)
-        return atoms
-
-    def _listed_in(self, forecast: Trial) -> tuple[Any, ...]:
-        """The expected sizes, and then the runs in each block."""
-        protocol, cells = self._trial.protocol, self._grouping.cells.size
-        listed = forecast.mass * (bool(self._trial.kept) | protocol.outcome.is_listed(forecast.time, self._horizon))
-        by_home = np.bincount(forecast.arm * cells + forecast.cell, listed, (len(protocol.arms) + 1) * cells)
-        blocks, both_sides, *_ = Sizes.of(by_home.reshape(-1, cells), self._grouping, protocol.open_cells)
-        many = listed.sum() > _WORTH_MERGING
-        return (
-            blocks,
-            both_sides,
-            listed.sum(),
-            expected_runs(forecast, np.asarray(listed), self._grouping) if many else blocks,
+    def atoms_of(trial: Trial) -> Atoms:
+        return _compress_rows(
+            _Rows(trial.time, trial.event, trial.arm, trial.cell, trial.counts, trial.kept),
+            np.array([horizon, protocol.outcome.tallied_time(horizon)]),
+            times if layout.runs else None,
+            protocol=protocol,
+            grouping=grouping,
+            layout=layout,
+            with_time_order=route.uses.both_sides,
+            exact=capacity is None or capacity.exact,
         )
+
+    atoms = atoms_of(trial)
+    if capacity is not None:
+        capacity.note_packing(atoms.fits, lambda trial: atoms_of(trial).fits)
+    return atoms, layout
+
+
+def _forecast_layout(route: Route) -> Layout:
+    trial, times, grouping, *_ = scope = route.request.scope
+    protocol, rows, capacity = trial.protocol, len(trial.time), trial.capacity
+    homes = np.ones((len(trial.arms) + 1, grouping.cells.size))
+    tallies = Sizes.of(homes * _tallied_codes(protocol), grouping, protocol.open_cells)
+    most_listed = rows if trial.kept or protocol.outcome.has_times else 0
+
+    def with_tallies(listed: Sizes) -> Sizes:
+        return Sizes(*(np.minimum(x, most_listed) + more for x, more in zip(listed, tallies, strict=True)))
+
+    if capacity is None:
+        return layout_for(*[with_tallies(Sizes(rows, rows, rows))] * 2)
+    forecasts = (_listed_in(forecast, scope) for forecast in capacity.forecasts())
+    *expected, runs = (np.max(x, axis=0) for x in zip(*forecasts, strict=True))
+    may_merge = route.merges_runs and not (trial.kept or capacity.exact) and len(times) <= _MOST_TIMES_BETWEEN_RUNS
+    merges = may_merge and expected[0].sum() - 2 * runs.sum() > _WORTH_MERGING
+
+    def room(for_count: Callable[[Any], Any]) -> Sizes:
+        sizes = with_tallies(Sizes(*map(for_count, expected)))
+        if not merges:
+            return sizes
+        # An event in a run makes two more atoms, so they vary as pairs do. Each time can cut a run in every cell.
+        blocks = 2 * for_count(runs / 2) + tallies.blocks * (2 + len(times))
+        return Sizes(blocks, 0 * sizes.both_sides, sizes.listed, 2 * for_count(runs.sum() / 2) + 2 * homes.size)
+
+    return layout_for(room(capacity.needed), room(lambda count: capacity.wanted(count, rows)))
+
+
+def _listed_in(forecast: Trial, scope: Scope) -> tuple[Any, ...]:
+    """The expected sizes, and then the runs in each block."""
+    protocol, cells = scope.trial.protocol, scope.grouping.cells.size
+    listed = forecast.mass * (bool(scope.trial.kept) | protocol.outcome.is_listed(forecast.time, scope.horizon))
+    by_home = np.bincount(forecast.arm * cells + forecast.cell, listed, (len(protocol.arms) + 1) * cells)
+    blocks, both_sides, *_ = Sizes.of(by_home.reshape(-1, cells), scope.grouping, protocol.open_cells)
+    many = listed.sum() > _WORTH_MERGING
+    return (
+        blocks,
+        both_sides,
+        listed.sum(),
+        expected_runs(forecast, np.asarray(listed), scope.grouping) if many else blocks,
+    )
 
 
 def _tallied_codes(protocol: Protocol) -> int:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.arrays import Array, namespace
 from ..base.errors import listing, shown
-from ..base.labels import Rows
-from ..base.segments import segment_sum
-from ..estimates.flags import Flag, Note, flags_where, general_notes, has
-from ..estimates.normal import normal_quantile
+from ..compute.arrays import Array, namespace
+from ..compute.normal.basics import normal_quantile
+from ..compute.segments import segment_sum
+from ..results.flags import Flag, Note, flags_where, general_notes, has
 from ..trials.cells import group_cells
 from .census import Census
+from .result_rows import ResultRows
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
@@ -30,7 +30,6 @@ _ARMS = "\0"  # stands for the arms in a sentence, so that arms with the same tr
 class Diagnostics:
     census: Census
     needs_every_stratum: bool = True
-    without_events: str = "distrust its Wald interval"  # the end of the note on an arm that has none
 
     @functools.cached_property
     def flags(self) -> Int[Array, "level time arm"]:
@@ -110,8 +109,9 @@ class Diagnostics:
         spread = 2 / (9 * freedom)
         return statistic > freedom * (1 - spread + normal_quantile(1 - _UNEVEN_LEVEL) * xp.sqrt(spread)) ** 3
 
-    def notes(self, rows: Rows, level: np.ndarray, time: np.ndarray, arm: np.ndarray) -> list[Note]:
-        """Notes for a result whose rows have these levels, times and arms."""
+    def notes(self, index: ResultRows, without_events: str) -> list[Note]:
+        """`without_events` ends the note on an arm that has none."""
+        rows, level, time, arm, _ = index
         flags = self.flags[level, time, arm]
         # Where the controls have no events either, the one note on that says it all.
         flags = np.where(has(flags, Flag.NO_CONTROL_EVENTS), flags & ~np.int32(Flag.NO_ARM_EVENTS), flags)
@@ -123,7 +123,9 @@ class Diagnostics:
                 concerned.setdefault((level[i], arm[i]), []).append(i)
             sentences: dict[str, tuple[dict[int, None], set[int]]] = {}
             for (v, a), indices in concerned.items():
-                for sentence in self._sentences(flag, v, a, self.census.times[np.unique(time[indices])]):
+                for sentence in self._sentences(
+                    flag, v, a, self.census.times[np.unique(time[indices])], without_events
+                ):
                     arms, members = sentences.setdefault(sentence, ({}, set()))
                     arms[a] = None
                     members.update(indices)
@@ -155,7 +157,7 @@ class Diagnostics:
             return 'Merge windows, or leave the window out of adjust and give probabilities="estimated".'
         return "Group the strata, merge windows or adjust for less."
 
-    def _sentences(self, flag: Flag, level: int, arm: int, times: Array) -> Iterator[str]:
+    def _sentences(self, flag: Flag, level: int, arm: int, times: Array, without_events: str) -> Iterator[str]:
         census, grouping = self.census, self.census.grouping
         cells = grouping.cells
         in_level = "" if grouping.by is None else f" ({grouping.by} {shown(grouping.levels[level])})"
@@ -227,5 +229,5 @@ class Diagnostics:
         elif flag == Flag.NO_ARM_EVENTS:
             yield (
                 f"There are no events{by_time} in {_ARMS}{in_level}. A standard error cannot show that uncertainty, so "
-                f"{self.without_events}."
+                f"{without_events}."
             )

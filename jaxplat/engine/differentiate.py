@@ -1,129 +1,108 @@
-"""Steps 3 and 4, differentiate and assemble: each arm's value and derivatives, and the covariance built from them."""
+"""Step 3, differentiate: each comparison's value, its derivatives in the masses, and the covariance that those give."""
 
 from __future__ import annotations
 
-import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array
-from ..base.compilation import compiled
-from ..estimates.differentiation import jacobian
-from ..trials.cells import Grouping
-from .arms import Arms, Masses, Values, by_level
-from .layout import Tier, by_tier
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from ..compute.arrays import Array, namespace, to_host
+from ..results.flags import Flag, flags_where
+from .checks import check_flags
+from .comparison import Caution, Output
+from .diagnostics import Diagnostics
+from .pack import Packed
+from .packed_arms import PackedArms
+from .packed_slopes import PackedInfluence, Slopes, differentiate_arms
+from .plain_rows import RowInfluence, differentiate_rows
 
 
-class Slopes(NamedTuple):
-    """Derivatives in the masses. Levels of `by` read disjoint blocks, so they share these arrays."""
+class Moments(NamedTuple):
+    """Each array has an entry for each of the result's rows."""
 
-    own: list[Float[Array, "time arm term slot"]]  # one per group of the layout
-    control: Float[Array, "time arm term slot"]
-    cell: Float[Array, "time arm term cell"]  # through the strata's shares
+    value: Array
+    covariance: Array  # as if no participants were clustered
+    flags: Array
+    influence: Any  # an `Influence`, with `of_atoms` and `atom_of_row`
+    unadjusted: Moments | None = None  # once baseline columns have been adjusted for
 
 
 class Derivatives(NamedTuple):
-    """`row` runs over time, arm and term."""
+    packed: Packed
+    moments: Moments
+    own_share: Array  # of each variance, the part that comes from the arm's own outcomes
+    cautions: list[Caution]  # with an entry for each row
+    diagnostics: Diagnostics
 
-    value: Float[Array, "level row"]
-    covariance: Float[Array, "level row row"]
-    own_variance: Float[Array, "level row"]  # the part that comes from the arm's own outcomes
-    slopes: Slopes
+
+def differentiate(packed: Packed) -> Derivatives:
+    route, census, rows, comparisons, enlarged = packed
+    request, used = route.request, route.uses
+    # A kept column, or a weight, may be NaN or infinite at an atom of no mass; see `jacobian`.
+    unknown = used.raw_values if route.by_rows else used.columns & set(request.scope.trial.kept)
+    guard = request.check and (used.reweights or bool(unknown))
+    is_packed = isinstance(comparisons, PackedArms)
+    pending = (differentiate_arms if is_packed else differentiate_rows)(comparisons, guard=guard)  # type: ignore[arg-type]
+
+    # The host works these out while the compiled code, which was only dispatched, runs.
+    diagnostics = Diagnostics(census, used.standardizes)
+    flags = diagnostics.flags[rows.level, rows.time, rows.arm] | flags_where(
+        {Flag.OUT_OF_ROOM: census.atoms.fits ^ True}
+    )
+    output, covariance, own_variance, slopes = jax.tree.map(to_host, pending)
+    value, cautions, covariance, own_variance, influence = (_of_slots if is_packed else _of_rows)(
+        packed, output, covariance, own_variance, slopes
+    )
+    if request.check and (checked := check_flags(comparisons, enlarged, used, request.late_after)) is not None:
+        flags |= (
+            checked.reshape(len(census.grouping.levels), -1)[rows.level, rows.within_level] if is_packed else checked
+        )
+    for caution in cautions:
+        flags |= flags_where({caution.flag: caution.holds})
+    own_share = own_variance / namespace(covariance).diagonal(covariance)
+    return Derivatives(packed, Moments(value, covariance, flags, influence), own_share, cautions, diagnostics)
 
 
-@compiled
-def differentiate_arms(arms: Arms, times: Float[Array, " time"], *, guard: bool) -> Derivatives:
-    """`guard` is for columns that may hold NaN; see `jacobian`."""
-
-    def at_time(t: Array) -> tuple[Array, Slopes]:
-        value, per_group = zip(*arms.per_group(lambda *arm: with_slopes(*arm, guard=guard), t), strict=True)
-        own, control, totals = zip(*per_group, strict=True)
-        by_cell = arms.in_arm_order(totals)[..., arms.grouping.block_of_cell]
-        by_cell = jnp.where(arms.open_cells[:, None], by_cell, 0.0)
-        return arms.in_arm_order(value), Slopes(list(own), arms.in_arm_order(control), by_cell)
-
-    value, slopes = arms.over_times(at_time, times)
-    value = by_level(value)
-    if len(value) == 1:
-        covariance, own_variance = (x[None] for x in _covariance(arms, slopes, None))
+def _of_slots(
+    packed: Packed, output: Output, covariance: Array, own_variance: Array, slopes: Slopes
+) -> tuple[Any, ...]:
+    """In the order of the result's rows. Levels of `by` share nobody, so they are uncorrelated."""
+    rows, atoms, arms = packed.rows, packed.census.atoms, packed.comparisons
+    assert isinstance(arms, PackedArms)
+    level, within, terms = rows.level, rows.within_level, output.value.shape[-1]
+    if covariance.shape == (1, len(level), len(level)):
+        covariance = covariance[0]
     else:
-        at_once = backend.current().derivatives_at_once // (arms.layout.work * times.size)
-        covariance, own_variance = _over_levels(lambda level: _covariance(arms, slopes, level), len(value), at_once)
-    return Derivatives(value, covariance, own_variance, slopes)
+        covariance = covariance[level[:, None], within[:, None], within]
+        covariance = namespace(covariance).where(level[:, None] == level, covariance, 0.0)
+    influence = PackedInfluence(
+        slopes=slopes,
+        slot_of_atom=arms.slot_of_atom,
+        atom_of_row=atoms.of_row,
+        atom_arm=atoms.arm,
+        atom_cell=atoms.cell,
+        participants=atoms.mass.sum(),
+        level_of_cell=arms.grouping.level_of_cell,
+        level=level,
+        within_level=within,
+        layout=arms.layout,
+    )
+    cautions = jax.tree.map(lambda x: x[rows.time, rows.arm, level], output.cautions)
+    return (
+        output.value[rows.time, rows.arm, level, within % terms],
+        cautions,
+        covariance,
+        own_variance[level, within],
+        influence,
+    )
 
 
-def with_slopes(values: Values, masses: Masses, *, guard: bool) -> tuple[Float[Array, "level term"], Masses]:
-    """One arm's value, and its derivative in each of the masses, with a leading axis of terms."""
-
-    def summed_over_levels(masses: Masses) -> tuple[Array, Array]:
-        value = values(masses)
-        return value.sum(axis=0), value
-
-    slopes, value = jacobian(summed_over_levels, masses, guard=guard)
-    return value, jax.tree.map(lambda mass, slope: jnp.where(mass > 0, slope, 0.0), masses, slopes)
-
-
-def _over_levels(function: Any, levels: int, at_once: int) -> Any:
-    return jax.vmap(function)(jnp.arange(levels)) if at_once >= levels else jax.lax.map(function, jnp.arange(levels))
-
-
-def _covariance(arms: Arms, slopes: Slopes, level: Array | None) -> tuple[Array, Array]:
-    """The sum over participants of g g', where g is the slope in their slot plus the slope in their cell."""
-    times, count, terms, cells = slopes.cell.shape
-    rows = times * count * terms
-
-    def in_level(slope: Array, cell: Array) -> Array:
-        if level is None:
-            return slope
-        return jnp.where(backend.take(arms.grouping.level_of_cell, jnp.asarray(cell)) == level, slope, 0.0)
-
-    def products(tiers: tuple[Tier, ...], slope: Array, mass: Array, cell: Array) -> tuple[Array, Array]:
-        """Over some slots, the sums of g g' and, by cell, of g."""
-        # With the mass split between the two factors, the slopes are written to memory only once.
-        root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1.0)), 0.0)
-        scaled = in_level(slope, cell).reshape(-1, mass.size) * root
-        return backend.current().products(scaled, scaled), _sums_by_cell(scaled, root, cell, tiers, arms.grouping)
-
-    (control_mass,), *own_masses = arms.split(arms.packed.mass)
-    (control_cell,), *own_cells = arms.split(arms.packed.cell)
-    shared, per_cell = products(arms.layout.groups[0].tiers, slopes.control, control_mass, control_cell)
-
-    parts = [
-        jax.vmap(functools.partial(products, group.tiers), (1, 0, 0))(*arrays)
-        for group, *arrays in zip(arms.layout.groups[1:], slopes.own, own_masses, own_cells, strict=True)
-    ]
-    within, own_per_cell = (arms.in_arm_order(x) for x in zip(*parts, strict=True))
-    within = jnp.transpose(within.reshape(count, times, terms, times, terms), (1, 0, 2, 3, 4))
-    same_arm = np.eye(count, dtype=bool)[:, None, None, :, None]
-    within = jnp.where(same_arm, within[..., None, :], 0.0).reshape(rows, rows)
-    per_cell += jnp.swapaxes(own_per_cell.reshape(count, times, terms, cells), 0, 1).reshape(rows, cells)
-
-    by_cell = in_level(slopes.cell, np.arange(cells)).reshape(rows, cells)
-    cross = (per_cell + by_cell * arms.people / 2) @ by_cell.T
-    return shared + within + cross + cross.T, jnp.diagonal(within)
-
-
-def _sums_by_cell(rows: Array, weights: Array, cell: Array, tiers: tuple[Tier, ...], grouping: Grouping) -> Array:
-    """A block holds only a few of the cells, so each is summed over just those."""
-    cells = grouping.cells.size
-    if cells <= len(rows):  # One wide product is then quicker than rearranging the rows by block.
-        return backend.current().weighted_sums_by_cell(rows, weights, cell, cells)
-    rank, most = backend.take(grouping.rank_in_block, cell), int(grouping.rank_in_block.max()) + 1
-
-    def in_blocks(rows: Array, weights: Array, rank: Array) -> Array:
-        in_one = functools.partial(backend.current().weighted_sums_by_cell, cells=most)
-        if len(rows) > 4:
-            return jax.vmap(in_one, (1, 0, 0), 1)(rows, weights, rank)
-        return jax.vmap(lambda row: jax.vmap(in_one)(row[:, None], weights, rank)[:, 0])(rows)  # spares a transposition
-
-    sums = [in_blocks(*arrays) for arrays in zip(*(by_tier(x, tiers) for x in (rows, weights, rank)), strict=True)]
-    place_of_block = np.argsort([block for tier in tiers for block in tier.blocks])
-    place = place_of_block[grouping.block_of_cell] * most + grouping.rank_in_block
-    return jnp.concatenate(sums, axis=1).reshape(len(rows), -1)[:, place]
+def _of_rows(packed: Packed, output: Output, covariance: Array, own_variance: Array, slopes: Array) -> tuple[Any, ...]:
+    atoms, cautions = packed.census.atoms, jax.tree.map(lambda x: x.repeat(output.value.shape[1]), output.cautions)
+    return (
+        output.value.ravel(),
+        cautions,
+        covariance,
+        own_variance,
+        RowInfluence(slopes, atoms.of_row, atoms.mass.sum()),
+    )

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base.compilation import Recent
-from ..base.segments import segment_sum
+from ..compute.compilation import Recent
+from ..compute.segments import segment_sum
 from ..trials.cells import Grouping
 
 if TYPE_CHECKING:

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array
-from ..base.backend import take
-from ..base.segments import segment_sum
+from ..compute import backend
+from ..compute.arrays import Array
+from ..compute.backend import take
+from ..compute.segments import segment_sum
+from ..compute.sorting import true_positions
 from ..trials.cells import Grouping
 from ..trials.trial import Trial
 from .atoms import Atoms
-from .sorting import true_positions
 
 if TYPE_CHECKING:
     from jaxtyping import Float

@@ -1,1 +1,1 @@
-"""Ready-made comparisons, written with the pieces that users get."""
+"""The built-in estimands. They use only what a user can: `import jaxplat as jp`, and the names in docs/api.md."""

@@ -7,12 +7,11 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ..base.errors import InputError
-from ..estimates.estimate import Estimate
-from ..trials.trial import Trial
+import jaxplat as jp
+
 from . import hazards, outcomes, risks
 
-ESTIMANDS: dict[str, Callable[..., Estimate]] = {
+ESTIMANDS: dict[str, Callable[..., jp.Estimate]] = {
     "relative-risk": risks.relative_risk,
     "risk-difference": risks.risk_difference,
     "restricted-mean-difference": risks.restricted_mean_difference,
@@ -25,12 +24,12 @@ ESTIMANDS: dict[str, Callable[..., Estimate]] = {
 }
 
 
-def with_options(name: str, function: Callable[..., Any], **options: Any) -> Callable[[Trial], Any]:
+def with_options(name: str, function: Callable[..., Any], **options: Any) -> Callable[[jp.Trial], Any]:
     """A function of a trial alone. Options that are None are left out; any other that it does not take is an error."""
     given = {option: value for option, value in options.items() if value is not None}
     takes = inspect.signature(function).parameters
     if strangers := [option for option in given if option not in takes]:
-        raise InputError(
+        raise jp.InputError(
             f"The estimand {name} takes no {strangers[0].replace('q', 'quantile')} "
             f"(--{strangers[0].replace('q', 'quantile')}); leave that out."
         )

@@ -10,20 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend, limits, philox
-from ..base.arrays import Array, float64, namespace, to_host
-from ..base.compilation import compiled
+from ..base import limits
 from ..base.errors import InputError, muted, whole
-from ..base.footprint import Footprint
-from ..base.staging import Staged, stage
-from ..estimates import checks
-from ..estimates.differentiation import flatten_output
-from ..estimates.estimate import Estimate, assemble, explain
-from ..estimates.estimation import estimate
-from ..estimates.flags import Flag, Note
+from ..compute import backend, philox
+from ..compute.arrays import Array, float64, namespace, to_host
+from ..compute.compilation import compiled
+from ..compute.footprint import Footprint
+from ..compute.staging import Staged, stage
+from ..engine.estimate import estimate
+from ..engine.label import notes_on_columns
 from ..measures.measure import Measure, with_time_order
+from ..results import kinks
+from ..results.estimate import Estimate, explain
+from ..results.flags import Flag, Note
+from ..results.outputs import flatten_output
 from ..trials.trial import Trial
 
+_STREAM = 2**32 - 1  # It keeps the weights apart from the data that a design's own function draws with the same seed.
 _WEIGHTS_AT_ONCE = 500_000
 _LARGEST_EXACT_MEAN = 1000.0  # JAX draws Poisson counts in float32, which distorts them past about this mean.
 _ABOUT_DERIVATIVES = Flag.UNDEFINED | Flag.ZERO_STD_ERROR | Flag.NOT_SMOOTH | Flag.KINK
@@ -68,13 +71,13 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
 
     limits.check(replicates * len(original.rows), limits.DERIVATIVES, "bootstrap values (replicates times estimates)")
 
-    with checks.deferred(), muted():  # The original has been through the checks.
+    with kinks.deferred(), muted():  # The original has been through the checks.
         staged = stage(value_at, data.mass, what="The function given to bootstrap")
     batch = min(_WEIGHTS_AT_ONCE // data.mass.size, replicates, 100)
     batch = Footprint.of(staged).safe_batch(batch, backend.default_platform())
     numbers = np.arange(-(-replicates // batch) * batch).reshape(-1, batch)
     with jax.threefry_partitionable(True):  # The caller's setting must not change the draws.
-        draws = to_host(_reweighted(staged, data.mass, data.clusters, np.array(seed, np.int64), numbers))[:replicates]
+        draws = to_host(_reweighted(staged, data.mass, data.clusters, philox.keys(seed, _STREAM), numbers))[:replicates]
 
     # An estimate that is undefined in the data itself must not void every draw of the others.
     xp = namespace(draws, original.value)
@@ -90,20 +93,21 @@ def bootstrap(function: Callable[[Any], Any], data: Measure | Trial, replicates:
 
     def failures() -> list[Note]:
         text = "bootstrap replicates were undefined, and are left out of the covariance."
-        return [] if complete.all() else [Note(f"{replicates - int(complete.sum()):,} of {replicates:,} {text}")]
+        failed = [] if complete.all() else [Note(f"{replicates - int(complete.sum()):,} of {replicates:,} {text}")]
+        return failed + ([] if isinstance(data, Trial) else notes_on_columns(set(), data.schema))
 
     flags = original.flags & ~int(_ABOUT_DERIVATIVES)
     how = (
         f"Standard errors from derivatives were replaced by those of {replicates:,} reweightings with Poisson weights."
     )
-    result = assemble(original.value, covariance, original.rows, flags, original.quantity)
+    result = original.with_covariance(covariance, flags)
     return explain(dataclasses.replace(result, methods=(*original.methods, how)), inherited, failures)
 
 
 @compiled
-def _reweighted(value_at: Staged, mass: Array, clusters: Array | None, seed: Array, numbers: Array) -> Array:
+def _reweighted(value_at: Staged, mass: Array, clusters: Array | None, stream: Array, numbers: Array) -> Array:
     def replicate(number: Array) -> Array:
-        key = jax.random.fold_in(philox.jax_key(seed), number)
+        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(stream, np.uint32), impl="threefry2x32"), number)
         if clusters is None:
             return value_at(_poisson(key, mass))
         return value_at(mass * jax.random.poisson(key, 1.0, mass.shape)[clusters])

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, float64, namespace
 from ..base.errors import InputError, between, listing
 from ..base.labels import Rows
-from ..engine.question import Adjust
+from ..compute.arrays import Array, float64, namespace
+from ..compute.normal.basics import chi_squared_tail
+from ..engine.request import Adjust
 from ..estimands.risks import relative_risk
-from ..estimates.flags import Flag, Note, flags_where, inherit, inherit_notes
-from ..estimates.normal import chi_squared_tail
-from ..estimates.result import with_notes
-from ..estimates.scales import on_own_scale
+from ..results.flags import Flag, Note, flags_where, inherit, inherit_notes
+from ..results.result import with_notes
+from ..results.scales import on_own_scale
 from ..trials.trial import Trial
 from .hypothesis import HypothesisTest
 

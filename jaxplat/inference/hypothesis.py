@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, namespace, pytree
 from ..base.labels import Rows
-from ..estimates import summaries
-from ..estimates.flags import Note
-from ..estimates.normal import correlation_of
-from ..estimates.result import Headline, Result
+from ..compute.arrays import Array, namespace, pytree
+from ..compute.normal.basics import correlation_of
+from ..results import summaries
+from ..results.flags import Note
+from ..results.result import Headline, Result
 from .power import Power
 
 if TYPE_CHECKING:

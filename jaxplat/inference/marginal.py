@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ..base.arrays import Array, namespace
-from ..base.compilation import compiled_if_traced
-from ..estimates.contrasts import TracedContrast
-from ..estimates.estimate import Estimate
-from ..estimates.few_events import EventCounts
-from ..estimates.profile import Profile
+from ..compute.arrays import Array, namespace
+from ..compute.compilation import compiled_if_traced
+from ..results.contrast.profile import Profile
+from ..results.contrast.theta import TracedContrast
+from ..results.estimate import Estimate
+from ..results.few_events import EventCounts
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, pytree
 from ..base.labels import Rows
-from ..estimates.flags import Note
-from ..estimates.result import Result
+from ..compute.arrays import Array, pytree
+from ..results.flags import Note
+from ..results.result import Result
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
@@ -25,6 +25,8 @@ class Power(Result):
         power: One figure for each row of the test.
         in_null: Where the null hypothesis is true, so that `power` is the test's size.
     """
+
+    is_planned = True
 
     power: Float[Array, " row"]
     in_null: Bool[Array, " row"]

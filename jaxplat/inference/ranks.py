@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, each, float64, namespace, pytree
-from ..base.errors import InputError
 from ..base.labels import Rows
-from ..estimates import summaries
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Note, inherit_notes
-from ..estimates.maximum import critical_value
-from ..estimates.normal import all_below, correlation_of, root_of
-from ..estimates.result import Headline, Result, require_concrete, require_own_level, with_notes
-from ..estimates.scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
+from ..compute.arrays import Array, each, float64, namespace, pytree
+from ..compute.normal.across_arms import all_below
+from ..compute.normal.basics import correlation_of, root_of
+from ..compute.normal.maximum import critical_value
+from ..results import summaries
+from ..results.among_arms import AmongArms
+from ..results.estimate import Estimate
+from ..results.flags import Note, inherit_notes
+from ..results.quantity import LOWER
+from ..results.result import require_concrete, with_notes
+from ..results.scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -30,7 +31,7 @@ _TIED = 1e-7  # True values that differ by less than this share of their size di
 
 
 @pytree("rows", "arms", "level", "better", host_only=("remarks", "tested"))
-class Ranks(Result):
+class Ranks(AmongArms):
     """What `ranks` gives. Rank 1 is the best.
 
     Attributes:
@@ -55,8 +56,6 @@ class Ranks(Result):
     stored_as = "ranks"
     stored_arrays = ("rank", "lower", "upper", "probability_best", "value", "flags")
     stored_labels = ("arms", "level", "better")
-    headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
-    has_truth = True
 
     def to_frame(self) -> pd.DataFrame:
         """One row per arm: its labels, `rank`, `lower`, `upper` and `probability_best`."""
@@ -68,17 +67,8 @@ class Ranks(Result):
         """Each arm's range of ranks, on `ax` or a new figure."""
         return plotting.draw("rank_plot", self, ax)
 
-    @property
-    def truth(self) -> Array:
-        return self.value
-
-    @property
-    def basis(self) -> Estimate | None:
-        return self.tested
-
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
         """`coverage` is that of all the arms at once. A tied arm's interval must hold every rank that it shares."""
-        require_own_level(self, options)
         true = truth.reshape(-1, self.arms) * (1 if self.better == "lower" else -1)
         gap, tie = true[:, :, None] - true[:, None], _TIED * np.nanmax(np.abs(true))
         best, worst = 1 + (gap > tie).sum(axis=2).ravel(), self.arms - (gap < -tie).sum(axis=2).ravel()
@@ -92,18 +82,7 @@ class Ranks(Result):
             **summaries.mean("ranked_first", rank == 1),
             **summaries.mean("coverage", jointly, known),
             **summaries.mean("own_coverage", own, known),
-            **summaries.mean("mean_width", self.per_replicate()),
-            **summaries.troubles(np.isnan(rank), np.asarray(self.flags)),
-        }
-
-    def per_replicate(self, **options: Any) -> np.ndarray:
-        return np.asarray(self.upper - self.lower, float)
-
-    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
-        return summaries.plot_coverage(self.rows, summary, self.level, ax)
-
-    def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
-        raise InputError("Ranks depend on which arm happens to lead, so expected cannot plan them. Use jp.simulate.")
+        }, ~np.isnan(rank)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return (
@@ -113,7 +92,7 @@ class Ranks(Result):
 
 
 @float64
-def ranks(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Ranks:
+def ranks(estimate: Estimate, level: float = 0.95, better: str = LOWER) -> Ranks:
     """The ranks that each arm could have, at each time and `by` level.
 
     They come from simultaneous intervals for all pairs, on the scale of the estimate's own intervals. An arm's rank is
@@ -122,7 +101,7 @@ def ranks(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Ran
     Args:
         estimate: Relative risks, or any estimate with one row per arm.
         level: The chance that every arm's limits hold at once.
-        better: "lower" or "higher".
+        better: "lower" or "higher"; by default as the estimate's `Quantity` says, or else lower.
 
     Returns:
         A result whose frame has `rank`, `lower`, `upper` and `probability_best`, and which has `.plot()`.
@@ -131,7 +110,7 @@ def ranks(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Ran
     >>> ranks(rr).upper.tolist()
     [2, 2, 3]
     """
-    _, arms, table = rivalry(estimate, level, better)
+    _, arms, table, better = rivalry(estimate, level, better)
     scaled = on_own_scale(estimate).tidied()
     value = scaled.value[table] * (1 if better == "lower" else -1)
     covariance = scaled.covariance[table[:, :, None], table[:, None]]

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from ..base.arrays import Array, namespace, to_host
-from ..estimates.maximum import critical_value
-from ..estimates.normal import all_below, cholesky, normal_points, normal_quantile, normal_tail
+from ..compute.arrays import Array, namespace, to_host
+from ..compute.normal.across_arms import all_below
+from ..compute.normal.basics import cholesky, normal_points, normal_quantile, normal_tail
+from ..compute.normal.maximum import critical_value
 
 if TYPE_CHECKING:
     from jaxtyping import Float

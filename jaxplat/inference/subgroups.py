@@ -10,20 +10,22 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..base import backend, limits, plotting
-from ..base.arrays import Array, float64, namespace, pytree
+from ..base import limits, plotting
 from ..base.errors import InputError, joined, muted, shown, unknown
 from ..base.labels import Label, Rows, as_list
-from ..base.staging import require_function
-from ..engine.question import require_trial
-from ..estimates import summaries
-from ..estimates.estimate import Estimate, assemble
-from ..estimates.flags import Note
-from ..estimates.influence import DenseInfluence, clustered_covariance
-from ..estimates.normal import chi_squared_tail
-from ..estimates.result import Result, with_notes
-from ..estimates.scales import on_own_scale
-from ..trials.trial import Trial
+from ..compute import backend
+from ..compute.arrays import Array, float64, namespace, pytree
+from ..compute.normal.basics import chi_squared_tail
+from ..compute.staging import require_function
+from ..measures.measure import few_values
+from ..results import summaries
+from ..results.estimate import Estimate, new_estimate
+from ..results.flags import Note
+from ..results.influence import DenseInfluence
+from ..results.result import Result, with_notes
+from ..results.scales import on_own_scale, require_estimate
+from ..trials.trial import Trial, require_trial
+from .combine import joint_influence
 from .constancy import heterogeneity
 
 if TYPE_CHECKING:
@@ -108,6 +110,7 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
     Args:
         trial: The data.
         columns: Covariates, the window, or baseline or kept columns with few values. They are taken one at a time.
+            Someone whose value is missing is left out of that column's subgroups only.
         estimand: A function of a trial that returns an `Estimate`, such as `jp.hazard_ratio`.
 
     Returns:
@@ -125,9 +128,9 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
         raise InputError("Name one or more columns to form subgroups by.")
     # The schedule is the whole trial's, even where a subgroup happens to have nobody in some arm.
     whole = dataclasses.replace(trial, protocol=dataclasses.replace(trial.protocol, stated=True), remarks=())
-    parts, slopes = {}, []
-    for name in names:
-        for level, inside in _levels(trial, name).items():
+    parts, groups = {}, {name: _levels(trial, name) for name in names}
+    for name, levels in groups.items():
+        for level, inside in levels.items():
             counts = namespace(inside, trial.mass).where(inside, trial.mass, 0.0)
             with muted():
                 parts[name, level] = part = estimand(dataclasses.replace(whole, counts=counts))
@@ -136,27 +139,25 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
                     "subgroups needs a function of a trial that returns an Estimate of it, not a "
                     f"{type(part).__name__}."
                 )
-            slopes.append(namespace(part.value, inside).where(inside[:, None], part.influence, 0.0) / counts.sum())
-
-    xp, first = namespace(slopes), next(iter(parts.values()))
+            require_estimate(part)
+    first = next(iter(parts.values()))
     rows = Rows(
         ("subgroup", "level", *first.rows.names), tuple((*key, *row) for key in parts for row in first.rows.labels)
     )
     limits.check(len(rows), limits.ESTIMATES, "estimates")
+    influence, origin = joint_influence(parts)
+    xp = namespace(influence)
     value, flags, counts = jax.tree.map(
         lambda *x: xp.concatenate(x), *((p.value, p.flags, p.counts) for p in parts.values())
     )
-    influence = xp.hstack(slopes) * trial.mass.sum()
-    covariance = (influence.T * trial.mass) @ influence / trial.mass.sum() ** 2
-    if trial.clusters is not None:
-        covariance = clustered_covariance(influence, None, trial.mass, trial.clusters)[0]
-    estimate = assemble(value, covariance, rows, flags, first.quantity, DenseInfluence(influence), counts)
+    undefined = xp.isnan(xp.concatenate([part.std_error for part in parts.values()]))
     how = (
         f"The {first.name} was estimated within each level of {joined(names)}, with a chi-squared test that the "
         "levels agree."
     )
-    estimate = dataclasses.replace(estimate, methods=(*first.methods, how))
-
+    known = {"source": DenseInfluence(influence), "origin": origin, "counts": counts, "methods": (*first.methods, how)}
+    covariance = xp.where(undefined, xp.nan, origin.covariance(influence))
+    estimate = new_estimate(value, covariance, rows, flags, first.quantity, **known)
     scaled, p_values = on_own_scale(estimate), []
     for name in names:
         members = np.flatnonzero([row[0] == name for row in rows.labels]).reshape(-1, len(first.rows)).T
@@ -165,7 +166,14 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
         p_values.append(xp.tile(xp.where(freedom > 0, p_value, xp.nan), members.shape[1]))
 
     def notes() -> list[Note]:
+        missing = {name: trial.mass[~np.any(list(levels.values()), axis=0)].sum() for name, levels in groups.items()}
         return [
+            Note(
+                f"Column {shown(name)} is missing for {count:,.0f} of the participants, who are in none of its subgroups."
+            )
+            for name, count in missing.items()
+            if count
+        ] + [
             Note(
                 f"Where {name} is {shown(level)}: {note.text}",
                 frozenset(i * len(first.rows) + row for row in note.rows or range(len(first.rows))),
@@ -186,13 +194,12 @@ def _levels(trial: Trial, name: str) -> dict[Label, Any]:
         return {level: backend.take(codes, trial.cell) == code for code, level in enumerate(levels)}
     if name not in columns or (name == "outcome" and schema.eventless):
         raise unknown("covariate, baseline column or kept column", name, [*trial.covariates, *columns])
-    if name in schema.incomplete:
-        raise InputError(
-            f"Column {shown(name)} has missing values, so some participants would be in no subgroup. Give them a level."
-        )
     if name in (labels := dict(schema.labels)):
-        return {level: columns[name] == code for code, level in enumerate(labels[name])}
-    if len(values := dict(schema.values).get(name, ())) not in range(1, _MOST_LEVELS + 1):
+        return {level: columns[name] == code for code, level in enumerate(labels[name]) if str(level).strip()}
+    values = dict(schema.values).get(name, ())
+    if name in schema.incomplete:
+        values = few_values(np.asarray(columns[name])[~np.isnan(columns[name])])
+    if len(values) not in range(1, _MOST_LEVELS + 1):
         raise InputError(
             f"Column {shown(name)} has too many values to form subgroups. Group it, for instance with pandas.cut."
         )

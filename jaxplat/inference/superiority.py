@@ -5,25 +5,26 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import Array, float64, is_traced, namespace, pytree, settled
-from ..base.errors import InputError, between, one_of
+from ..base.errors import InputError, between, joined, one_of
 from ..base.labels import Rows
-from ..engine.question import Adjust
+from ..compute.arrays import Array, float64, is_traced, namespace, pytree, settled
+from ..compute.normal.basics import correlation_of, normal_quantile, normal_tail
+from ..engine.request import Adjust, baseline_among
 from ..estimands.hazards import hazard_ratio, log_rank_scores
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Flag, Note, flags_where
-from ..estimates.normal import correlation_of, normal_quantile, normal_tail
-from ..estimates.quantity import Quantity
-from ..estimates.result import with_notes
-from ..estimates.scales import require_estimate
-from ..trials.trial import Trial
+from ..results.combined import Combined
+from ..results.estimate import Estimate
+from ..results.flags import Flag, Note, flags_where
+from ..results.quantity import Quantity, chosen_direction
+from ..results.result import with_notes
+from ..results.scales import require_estimate
+from ..trials.trial import Trial, require_trial
 from .hypothesis import Test
 from .step_down import step_down_p_values, step_down_power
 
@@ -34,7 +35,22 @@ MULTIPLICITIES = ("none", "holm", "dunnett")
 _MOST_IN_DUNNETT = 200
 
 
-@pytree("rows", "name", "null", "alpha", "better", "multiplicity", host_only=("remarks", "tested", "effect"))
+class Hypotheses(NamedTuple):
+    """For each row, the null is that `sign * (value - null)` is 0 or more."""
+
+    sign: np.ndarray
+    null: np.ndarray
+
+
+@pytree(
+    "rows",
+    "name",
+    "null",
+    "alpha",
+    "better",
+    "multiplicity",
+    host_only=("remarks", "tested", "effect", "hypotheses", "is_exact"),
+)
 class SuperiorityTest(Test):
     """One one-sided test per row, as `superiority` and `log_rank` return.
 
@@ -51,7 +67,7 @@ class SuperiorityTest(Test):
     flags: Int[Array, " row"]
     rows: Rows
     name: str
-    null: float
+    null: float | None  # None where each row has its own
     alpha: float
     better: str
     multiplicity: str
@@ -59,7 +75,9 @@ class SuperiorityTest(Test):
     z_covariance: Float[Array, "row row"] | None = None
     remarks: tuple[Note, ...] | None = None
     tested: Estimate | None = None
+    hypotheses: Hypotheses | None = None
     effect: Callable[[], Estimate] | None = None  # for a log-rank test, gives the hazard ratio
+    is_exact: bool = False  # whether that test's scores are z statistics as they stand
 
     stored_as = "superiority"
     stored_labels = ("name", "null", "alpha", "better", "multiplicity")
@@ -67,10 +85,6 @@ class SuperiorityTest(Test):
     def to_frame(self) -> pd.DataFrame:
         """One row per test: the estimate's labels, `statistic`, `p_value` and `reject`."""
         return self.figures_frame(statistic=self.statistic, p_value=self.p_value, reject=self.reject)
-
-    @property
-    def basis(self) -> Estimate | None:
-        return self.tested
 
     @property
     def normal_statistics(self) -> Array:
@@ -97,9 +111,9 @@ class SuperiorityTest(Test):
 @float64
 def superiority(
     estimate: Estimate,
-    null: float | None = None,
+    null: Any = None,
     alpha: float = 0.025,
-    better: str | None = None,
+    better: Any = None,
     multiplicity: str = "none",
 ) -> SuperiorityTest:
     """Test that each row is better than a null value: the Wald test, on the scale of the estimate's intervals.
@@ -109,7 +123,9 @@ def superiority(
         null: By default no effect. For a hazard ratio, 0.7 asks for 30% efficacy, and 1.2 for noninferiority to
             control.
         alpha: The one-sided level.
-        better: "lower" or "higher". It may be left out for risks, hazards and the odds of an event, and means lower.
+        better: "lower" or "higher". It may be left out where the estimate's `Quantity` says, as for risks, hazards and
+            the odds of an event. Combined estimates keep their own, and this serves those that have none. For them,
+            `null` and `better` may be dicts by result.
         multiplicity: "none", "holm", or "dunnett": the step-down max-t test with the estimated correlation. The family
             is all the estimate's rows.
 
@@ -120,24 +136,21 @@ def superiority(
     >>> superiority(hr, better="lower", multiplicity="holm").reject.tolist()
     [True, False]
     """
-    require_estimate(estimate)
-    quantity, better = estimate.quantity, chosen_direction(estimate.quantity, better)
-    null = checked_null(quantity, null)
-    sign = 1 if better == "lower" else -1
-    label = settled(null)
-    name = (
-        f"Tests that the {quantity.name} is {'below' if sign > 0 else 'above'} "
-        f"{'a null' if label is None else f'{float(label):g}'}"
-    )
-    return one_sided_tests(
-        estimate,
-        sign * z_below(estimate, null),
-        name,
-        math.nan if label is None else float(label),
-        alpha,
-        better,
-        multiplicity,
-    )
+    require_estimate(estimate, may_be_combined=True)
+    directions, nulls = _directions(estimate, better), _nulls(estimate, null)
+    signs = [1 if direction == "lower" else -1 for direction in directions]
+    z = [sign * z_below(part, each) for part, sign, each in zip(estimate.parts, signs, nulls, strict=True)]
+    labels = [math.nan if (known := settled(each)) is None else float(known) for each in nulls]
+    name = f"Tests that the {estimate.name} is {'below' if signs[0] > 0 else 'above'} "
+    name += "a null" if math.isnan(labels[0]) else f"{labels[0]:g}"
+    better = directions[0]
+    if isinstance(estimate, Combined):
+        name = f"Tests of {joined(list(estimate.by_name))}, each against its own null"
+        if len(set(directions)) > 1:
+            better = joined([f"{way} {result}" for way, result in zip(directions, estimate.by_name, strict=True)])
+    sizes = [len(part.rows) for part in estimate.parts]
+    hypotheses = Hypotheses(np.repeat(signs, sizes), np.repeat(labels, sizes))
+    return _one_sided_tests(estimate, namespace(z).concatenate(z), hypotheses, name, alpha, better, multiplicity)
 
 
 @float64
@@ -169,19 +182,16 @@ def log_rank(
     >>> log_rank(Trial.from_frame(table, arm="arm", control="c", time="day", event="ill")).statistic.round(3)
     array([0.948])
     """
-    scores, is_exact = log_rank_scores(trial, adjust, weight)
+    require_trial(trial)
+    exact = not baseline_among(trial, adjust) and trial.protocol.weighting is None and trial.clusters is None
+    scores = log_rank_scores(trial, adjust, weight, exact)
     better = chosen_direction(scores.quantity, better)
-    z = -scores.value if is_exact else z_below(scores, 0.0)
+    scores = dataclasses.replace(scores, quantity=dataclasses.replace(scores.quantity, better=better))
+    z = -scores.value if exact else z_below(scores, 0.0)
     name = "Log-rank tests" if weight is None else "Weighted log-rank tests"
-    test = one_sided_tests(scores, z if better == "lower" else -z, name, 1.0, alpha, better, multiplicity)
-    return dataclasses.replace(test, effect=functools.partial(hazard_ratio, trial, adjust=adjust))
-
-
-def chosen_direction(quantity: Quantity, better: str | None) -> str:
-    one_of("choice of better", better, (None, "lower", "higher"))
-    if (chosen := better or quantity.better) is None:
-        raise InputError(f'Say which {quantity.name} is better, with better="higher" or better="lower" (--better).')
-    return chosen
+    hypotheses = Hypotheses(np.full(len(z), 1 if better == "lower" else -1), np.ones(len(z)))
+    test = _one_sided_tests(scores, hypotheses.sign * z, hypotheses, name, alpha, better, multiplicity)
+    return dataclasses.replace(test, effect=functools.partial(hazard_ratio, trial, adjust=adjust), is_exact=exact)
 
 
 def checked_null(quantity: Quantity, null: Any) -> Any:
@@ -199,7 +209,7 @@ def z_below(estimate: Estimate, null: Any) -> Float[Array, " row"]:
         return estimate.profile.z_against(null)
     xp, quantity = namespace(estimate.value, estimate.std_error, null), estimate.quantity
     scale = quantity.scale
-    if quantity.is_ratio and scale == "linear" and not is_traced(null) and null > 0:
+    if quantity.is_ratio and scale == "linear" and not is_traced(null) and np.all(null > 0):
         scale = "log"  # Values that came with no scale count as relative risks.
     centre, unit = quantity.to_scale(estimate.value, scale)
     z = (
@@ -213,29 +223,47 @@ def z_below(estimate: Estimate, null: Any) -> Float[Array, " row"]:
     return xp.where(few, counts.z_against(null, few), z)
 
 
-def one_sided_tests(
-    estimate: Estimate, z: Array, name: str, null: float, alpha: float, better: str, multiplicity: str
+def _directions(estimate: Estimate, better: Any) -> list[str]:
+    """One for each part. Combined estimates keep their own, and a single word serves those that have none."""
+    if isinstance(estimate, Combined) and isinstance(better, str):
+        own = [part.quantity.better for part in estimate.parts]
+        if None not in own and set(own) != {better}:
+            raise InputError(
+                'Each of these results has its own direction. To change one, give better={name: "higher"}.'
+            )
+        return [each or chosen_direction(Quantity(), better) for each in own]
+    return [chosen_direction(part.quantity, each) for part, each in _by_part(estimate, better, "better")]
+
+
+def _nulls(estimate: Estimate, null: Any) -> list[Any]:
+    if not isinstance(null, Mapping | None) and len({part.quantity.no_effect for part in estimate.parts}) > 1:
+        raise InputError("These results differ in their value for no effect, so give null as a dict by result.")
+    return [checked_null(part.quantity, each) for part, each in _by_part(estimate, null, "null")]
+
+
+def _by_part(estimate: Estimate, given: Any, what: str) -> Iterator[tuple[Estimate, Any]]:
+    if not isinstance(estimate, Combined) or not isinstance(given, Mapping):
+        return ((part, given) for part in estimate.parts)
+    for name in given:
+        one_of(f"result, among those of {what}=,", name, estimate.by_name)
+    return ((part, given.get(name)) for name, part in estimate.by_name.items())
+
+
+def _one_sided_tests(
+    estimate: Estimate, z: Array, hypotheses: Hypotheses, name: str, alpha: float, better: str, multiplicity: str
 ) -> SuperiorityTest:
     one_of("multiplicity", multiplicity, MULTIPLICITIES)
-    alpha, correlation = between("alpha", alpha, 0, 0.5), correlation_of(estimate.covariance)
+    alpha = between("alpha", alpha, 0, 0.5)
+    correlation = correlation_of(estimate.covariance) * np.outer(hypotheses.sign, hypotheses.sign)
     if multiplicity == "dunnett":
         limits.check(len(z), _MOST_IN_DUNNETT, "tests for Dunnett's method", 'Use "holm".')
     p_value = normal_tail(z)
     if multiplicity != "none" and len(z) > 1:
         p_value = step_down_p_values(z, correlation if multiplicity == "dunnett" else None)
     flags = estimate.flags | flags_where({Flag.UNDEFINED: namespace(z).isnan(z)})
+    null = None if isinstance(estimate, Combined) else float(hypotheses.null[0])
+    labels = (estimate.rows, name, null, alpha, better, multiplicity)
     test = SuperiorityTest(
-        z,
-        p_value,
-        p_value < alpha,
-        flags,
-        estimate.rows,
-        name,
-        null,
-        alpha,
-        better,
-        multiplicity,
-        correlation,
-        tested=estimate,
+        z, p_value, p_value < alpha, flags, *labels, correlation, tested=estimate, hypotheses=hypotheses
     )
     return with_notes(test, estimate.lasting_remarks)

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.arrays import Array, float64, namespace, pytree
 from ..base.errors import InputError, between, one_of
 from ..base.labels import Rows
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Flag, flags_where, inherit, inherit_notes
-from ..estimates.maximum import critical_value, tail_of_maximum
-from ..estimates.normal import chi_squared_tail, correlation_of, normal_tail, root_of, sobol_points, upper_quantile
-from ..estimates.result import with_notes
-from ..estimates.scales import require_estimate
+from ..compute.arrays import Array, float64, namespace, pytree
+from ..compute.normal.across_arms import all_below
+from ..compute.normal.basics import chi_squared_tail, correlation_of, root_of
+from ..compute.normal.maximum import critical_value, tail_of_maximum
+from ..results.estimate import Estimate
+from ..results.flags import Flag, flags_where, inherit, inherit_notes
+from ..results.result import with_notes
+from ..results.scales import require_estimate
 from .hypothesis import HypothesisTest
 from .superiority import checked_null, z_below
 
@@ -27,19 +28,19 @@ class JointTest(HypothesisTest):
     """Keeps the rows' own z, from which a plan works out the power of the max-t test."""
 
     z: Float[Array, " estimate"] = None  # type: ignore[assignment]
-    root: Float[Array, "estimate estimate"] = None  # type: ignore[assignment]
+    correlation: Float[Array, "estimate estimate"] = None  # type: ignore[assignment]
     tested: Estimate | None = None
-
-    @property
-    def basis(self) -> Estimate | None:
-        return self.tested
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         if "df" in self.extras:
             return super().power_at(scale)
         base: JointTest = like or self
-        critical = critical_value(base.root, alpha=self.alpha, two_sided=True)
-        return np.atleast_1d(1 - all_within(critical, self.z * scale**0.5, self.root))
+        critical, means = (
+            critical_value(root_of(base.correlation), alpha=self.alpha, two_sided=True),
+            self.z * scale**0.5,
+        )
+        within = all_below(means + critical, self.correlation, 13, np.arange(len(means)), lower=means - critical)
+        return np.atleast_1d(1 - within)
 
 
 @float64
@@ -62,18 +63,21 @@ def wald_test(
     >>> wald_test(Estimate.from_moments([3.0, 4.0], np.eye(2), scale="linear")).statistic
     array([25.])
     """
-    require_estimate(estimate)
+    require_estimate(estimate, may_be_combined=True)
     one_of("way to combine", combine, ("chi-squared", "max"))
     alpha, quantity, size = between("alpha", alpha, 0, 1), estimate.quantity, len(estimate.rows)
     if np.shape(null) not in ((), (size,)):
         raise InputError(f"null must be one value, or one for each of the {size} rows, not {null!r:.60}.")
-    nulls = np.array([checked_null(quantity, each) for each in np.broadcast_to(np.array(null, object), size)])
-    z = z_below(estimate, nulls[0] if np.ndim(null) == 0 else nulls)
+    given, parts = iter(np.broadcast_to(np.array(null, object), size)), estimate.parts
+    nulls = [np.array([checked_null(part.quantity, next(given)) for _ in part.rows.labels]) for part in parts]
+    by_part = [z_below(part, own[0] if np.ndim(null) == 0 else own) for part, own in zip(parts, nulls, strict=True)]
+    z = namespace(by_part).concatenate(by_part)
     xp, correlation = namespace(z, estimate.covariance), correlation_of(estimate.covariance)
-    root, extras = root_of(correlation), {}
+    extras = {}
     if combine == "max":
         statistic = xp.abs(z).max()
-        p_value = xp.where(xp.isnan(statistic), xp.nan, tail_of_maximum(root, xp.nan_to_num(statistic), two_sided=True))
+        tail = tail_of_maximum(root_of(correlation), xp.nan_to_num(statistic), two_sided=True)
+        p_value = xp.where(xp.isnan(statistic), xp.nan, tail)
     else:
         values, vectors = xp.linalg.eigh(correlation)
         kept = values > 1e-10 * values[-1]
@@ -93,20 +97,7 @@ def wald_test(
         alpha=alpha,
         extras=extras,
         z=z,
-        root=root,
+        correlation=correlation,
         tested=estimate,
     )
     return with_notes(test, lambda: inherit_notes(estimate.lasting_remarks(), depends))
-
-
-def all_within(critical: Any, means: Array, root: Array) -> float:
-    """P(|Z| < critical) by Genz's method, for Z with these means and a lower-triangular root of its covariance."""
-    points = sobol_points(13, len(means)).T
-    draws, product = np.zeros(points.shape), np.ones(points.shape[1])
-    for k, mean in enumerate(means):
-        low, high = (normal_tail((side * critical - mean - root[k] @ draws) / root[k, k]) for side in (-1, 1))
-        draws[k], product = (
-            upper_quantile(np.clip(high + points[k] * (low - high), 1e-300, 1 - 1e-16)),
-            product * (low - high),
-        )
-    return float(product.mean())

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, each, float64, namespace, pytree, repeated
-from ..base.compilation import compiled_if_traced
-from ..base.errors import InputError
 from ..base.labels import Label, Rows
-from ..estimates import summaries
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Note, inherit, inherit_notes
-from ..estimates.maximum import critical_value
-from ..estimates.normal import normal_tail, root_of
-from ..estimates.result import Headline, Result, require_concrete, require_own_level, with_notes
-from ..estimates.scales import arms_by_group, on_own_scale, rivalry, rows_in_groups
+from ..compute.arrays import Array, each, float64, namespace, pytree
+from ..compute.compilation import compiled_if_traced
+from ..compute.normal.basics import normal_tail, root_of
+from ..compute.normal.maximum import critical_value
+from ..compute.roots import bisect
+from ..results import summaries
+from ..results.among_arms import AmongArms
+from ..results.estimate import Estimate
+from ..results.flags import Note, inherit, inherit_notes
+from ..results.quantity import LOWER
+from ..results.result import require_concrete, with_notes
+from ..results.scales import arms_by_group, on_own_scale, rivalry, rows_in_groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -33,7 +34,7 @@ _USUAL_TIE = 0.015  # in standard errors: a quarter of an event in 200
 
 
 @pytree("rows", "arms", "name", "null", "scale", "level", "better", host_only=("remarks", "tested"))
-class Winner(Result):
+class Winner(AmongArms):
     """What `winner` gives, with a row for each time and `by` level.
 
     Attributes:
@@ -61,8 +62,6 @@ class Winner(Result):
     stored_as = "winner"
     stored_arrays = ("index", "naive", "value", "lower", "upper", "flags")
     stored_labels = ("arms", "name", "null", "scale", "level", "better")
-    headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
-    has_truth = True
 
     @property
     def arm(self) -> np.ndarray:
@@ -86,13 +85,8 @@ class Winner(Result):
         assert self.tested is not None
         return self.tested.value[arms_by_group(self.tested)[2]]
 
-    @property
-    def basis(self) -> Estimate | None:
-        return self.tested
-
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
         """Each figure concerns the true value of whichever arm won."""
-        require_own_level(self, options)
         true = truth[np.arange(len(truth)), self.index]
         used = np.isfinite(self.value - true)
         return {
@@ -100,18 +94,7 @@ class Winner(Result):
             **summaries.mean("bias", self.value - true, used),
             **summaries.mean("above_truth", np.asarray(self.value > true), used),
             **summaries.mean("coverage", summaries.covers(self.lower, self.upper, true), used),
-            **summaries.mean("mean_width", self.per_replicate(), used),
-            **summaries.troubles(np.isnan(self.value), np.asarray(self.flags)),
-        }
-
-    def per_replicate(self, **options: Any) -> np.ndarray:
-        return np.asarray(self.upper - self.lower)
-
-    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
-        return summaries.plot_coverage(self.rows, summary, self.level, ax)
-
-    def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
-        raise InputError("The winner is whichever arm happens to lead, so expected cannot plan it. Use jp.simulate.")
+        }, ~np.isnan(self.value)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         heading = f"The winner's {self.name} ({self.better} is better), corrected for its having won"
@@ -119,7 +102,7 @@ class Winner(Result):
 
 
 @float64
-def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Winner:
+def winner(estimate: Estimate, level: float = 0.95, better: str = LOWER) -> Winner:
     """The arm with the best estimate, and an estimate and interval that allow for its having been picked for that.
 
     Winning truncates the normal distribution of the winner's estimate. That distribution, kept also within a wide
@@ -128,7 +111,7 @@ def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Wi
     Args:
         estimate: Relative risks, or any estimate with one row per arm.
         level: The confidence level.
-        better: "lower" or "higher".
+        better: "lower" or "higher"; by default as the estimate's `Quantity` says, or else lower.
 
     Returns:
         A result whose frame has `arm`, `naive`, `estimate`, `lower` and `upper`, and which has `.plot()`.
@@ -138,7 +121,7 @@ def winner(estimate: Estimate, level: float = 0.95, better: str = "lower") -> Wi
     >>> best.arm.tolist(), bool(best.value[0] > best.naive[0])
     (['A'], True)
     """
-    groups, arms, table = rivalry(estimate, level, better)
+    groups, arms, table, better = rivalry(estimate, level, better)
     scaled, sign = on_own_scale(estimate).tidied(), -1 if better == "lower" else 1
     moments = sign * scaled.value[table], scaled.covariance[table[:, :, None], table[:, None]], scaled.usable[table]
     # Counts can tie exactly, which a normal never does. Two that round to the same count are a quarter apart on
@@ -187,11 +170,9 @@ def _in_one_group(value: Array, covariance: Array, usable: Array, tie: Array, *,
     reach = critical_value(root_of(covariance), alpha=beta, two_sided=True)
     tail = (alpha - beta) / (2 * (1 - beta))
 
-    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        mean, step = state  # in standard errors from the estimate
+    def is_past(mean: Array) -> Array:  # The mean is in standard errors from the estimate.
         low, high = normal_tail(xp.maximum(least - mean, -reach)), normal_tail(xp.minimum(most - mean, reach))
-        below = (low - normal_tail(-mean)) / (low - high)
-        return xp.where(below > np.array([1 - tail, 0.5, tail]), mean + step, mean - step), step / 2
+        return ~((low - normal_tail(-mean)) / (low - high) > np.array([1 - tail, 0.5, tail]))
 
-    state = repeated(halve, (xp.zeros(3), reach / 2), _HALVINGS, traced=xp is jnp)
-    return index, xp.where(usable.any(), value[index] + state[0] * std_error, xp.nan)
+    means = sum(bisect(is_past, -reach * np.ones(3), reach, _HALVINGS, traced=xp is jnp)) / 2
+    return index, xp.where(usable.any(), value[index] + means * std_error, xp.nan)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import functools
+import importlib
 import io
+import sys
 from collections.abc import Callable
+from typing import Any
 
 from ..base import limits
 from ..base.errors import InputError
@@ -27,6 +30,13 @@ _READERS: tuple[tuple[str, tuple[bytes, ...], Callable[[bytes, Wanted], Table]],
     ("an SPSS file", (b"$FL2@", b"$FL3@"), functools.partial(read_with_readstat, "read_sav")),
     ("R data", _R_DATA, read_r_data),
 )
+# Python can be built without any of these, so each is imported only for a file that needs it.
+_PACKERS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bz2",
+    b"\xfd7zXZ\0": "lzma",
+    b"\x28\xb5\x2f\xfd": "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd",
+}
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "It is an old or password-protected Excel file. Save it as plain xlsx or CSV.",
     b"**COMPRESSED**": "It was made by PROC CPORT. Export it with the XPORT engine, or as sas7bdat.",
@@ -36,13 +46,12 @@ _UNSUPPORTED = {
 
 def read_table(path: PathLike, wanted: Wanted) -> Table:
     """The wanted columns of any supported file."""
-    from xopen import xopen
-
     data = read_bytes(path)
     kind = "a compressed file"
     try:
         most = max(len(data), _LARGEST_UNPACKED)
-        data = xopen(io.BytesIO(data), "rb", threads=0).read(most + 1)
+        if packer := next((name for signature, name in _PACKERS.items() if data.startswith(signature)), None):
+            data = _library(packer, path).open(io.BytesIO(data), "rb").read(most + 1)
         limits.check(len(data), most, "or more bytes once unpacked", "Unpack it first.")
         for signature, advice in _UNSUPPORTED.items():
             if data.startswith(signature) and b"\0" in data[:1000]:  # type: ignore[arg-type]
@@ -60,3 +69,12 @@ def read_table(path: PathLike, wanted: Wanted) -> Table:
         ) from error
     except Exception as error:  # Each library has its own errors for a damaged file.
         raise InputError(f"Cannot read {path} as {kind}; it may be damaged. {type(error).__name__}: {error}") from error
+
+
+def _library(name: str, path: PathLike) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(
+            f"{path} is packed, and this Python lacks the module {name} for that. Unpack it first."
+        ) from None

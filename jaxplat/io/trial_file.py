@@ -30,10 +30,7 @@ from .selection import (
     in_adam_order,
     rows_where,
 )
-from .values import (
-    SPREADSHEET_ERRORS,
-    as_codes,
-)
+from .values import SPREADSHEET_ERRORS, as_codes
 
 
 def read_trial(
@@ -56,7 +53,8 @@ def read_trial(
         decimal: "." or ",", for numbers such as 1,234 that could be read two ways.
         na_values: Further values that mean missing, such as "NA" in a column of labels, or -99.
         where: Keep only rows with these values, as in {"ITTFL": "Y"}.
-        adam: Read an ADaM ADTTE: AVAL is the time, CNSR the censoring flag, and TRTP or TRT01P the arm.
+        adam: Read an ADaM ADTTE: AVAL is the time, CNSR the censoring flag, and TRTP or TRT01P the arm. With
+            `outcome`, such as "CHG", that column takes the place of the first two.
         param: The PARAMCD to analyze, where there are several.
         encoding: Such as "cp1251", for a file that is neither Unicode nor Windows-1252.
         roles: The keywords of `Trial.from_frame`. With `entry`, `open` may be the path of a table of dates.
@@ -78,7 +76,7 @@ def read_trial(
     roles = {name: value for name, value in roles.items() if value is not None}
     if adam:
         for role, column, instead in (("time", "AVAL", {"end"}), ("censor", "CNSR", {"event", "event_date"})):
-            if not instead & set(roles):
+            if not {*instead, "outcome"} & set(roles):
                 roles.setdefault(role, column)
     elif "arm" not in roles:
         raise InputError("Name the column of arms with arm= (--arm), or read an ADaM data set with adam=True (--adam).")

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, float64, is_traced
-from ..base.compilation import compiled
 from ..base.errors import InputError, one_of
 from ..base.labels import Label, position
+from ..compute import backend
+from ..compute.arrays import Array, float64, is_traced
+from ..compute.compilation import compiled
 from . import uses
 from .measure import Measure
 from .ordering import FollowUp, first_tied, follow_up, in_original_order, safe_ratio, sum_after
@@ -40,8 +40,7 @@ def survival(P: Measure, t: Any, curve: str = "kaplan-meier") -> Array:
     >>> survival(P, [0, 1, 2, 3])
     array([1.  , 0.75, 0.5 , 0.  ])
     """
-    one_of("curve", curve, CURVES)
-    return _at_times(follow_up(P), t, P.horizon, _survival, curve)
+    return _at_times(follow_up(P), t, P.horizon, _survival, _noted(curve))
 
 
 @float64
@@ -65,11 +64,11 @@ def risk(P: Measure, t: Any, curve: str = "kaplan-meier") -> Array:
     """
     atoms = follow_up(P)
     if P.schema.causes:
+        one_of("curve", curve, CURVES)
         if curve != "kaplan-meier":
             raise InputError("With competing events the risk is the Aalen-Johansen estimate; leave curve= out.")
         return cumulative_incidence(P, t)
-    one_of("curve", curve, CURVES)
-    return _at_times(atoms, t, P.horizon, _risk, curve)
+    return _at_times(atoms, t, P.horizon, _risk, _noted(curve))
 
 
 @float64
@@ -108,6 +107,7 @@ def cumulative_incidence(P: Measure, t: Any, cause: Label | None = None) -> Arra
     array([0.25, 0.5 ])
     """
     atoms = follow_up(P, any_codes=True)
+    uses.current().curves.add("aalen-johansen")
     code: Any = 1
     if cause is not None and P.schema.causes:
         code = 1 + position("cause", cause, P.schema.causes)
@@ -132,11 +132,12 @@ def restricted_mean(P: Measure, t: Any) -> Array:
     >>> restricted_mean(Measure.from_frame(pd.DataFrame({"time": [1, 5], "event": [1, 0]})), [1, 3])
     array([1., 2.])
     """
+    _noted("kaplan-meier")
     return _at_times(follow_up(P), t, P.horizon, _restricted_mean)
 
 
 @float64
-def survival_at_atoms(P: Measure, of: str = "event", before: bool = False) -> Array:
+def survival_at_atoms(P: Measure, of: str = "event", before: bool = False, *, at_events: bool = False) -> Array:
     """The Kaplan-Meier curve at each atom's own time.
 
     Args:
@@ -145,6 +146,7 @@ def survival_at_atoms(P: Measure, of: str = "event", before: bool = False) -> Ar
             Someone with an event is not at risk of censoring at that time, so that weighting events by one over
             this curve, just before their times, gives back Kaplan-Meier.
         before: Take the curve just before each time.
+        at_events: As for `at_risk`. It serves the curve of the event.
 
     Returns:
         One probability for each atom.
@@ -156,7 +158,15 @@ def survival_at_atoms(P: Measure, of: str = "event", before: bool = False) -> Ar
     """
     one_of("curve to take", of, ("event", "censoring"))
     uses.current().raw_values = True
-    return _at_atoms(follow_up(P), of_event=of == "event", before=bool(before))
+    atoms = follow_up(P, at_events=at_events and of == "event")
+    curve = _at_atoms(atoms, of_event=of == "event", before=bool(before))
+    return jnp.where(atoms.event != 0, curve, 0.0) if at_events else curve
+
+
+def _noted(curve: str) -> str:
+    one_of("curve", curve, CURVES)
+    uses.current().curves.add(curve)
+    return curve
 
 
 @compiled

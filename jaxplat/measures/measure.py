@@ -14,17 +14,18 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import Array, float64, is_traced, namespace, pytree
 from ..base.columns import cluster_codes, frequencies, require_columns
-from ..base.compilation import compiled_if_traced
 from ..base.errors import InputError, shown, unknown
 from ..base.labels import Label, as_list, encode, position
+from ..compute.arrays import Array, float64, is_traced, namespace, pytree
+from ..compute.compilation import compiled_if_traced
 from . import uses
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
 PRIVATE = "\0"  # begins the names of columns that an estimand is not shown
+UNWEIGHTED = f"{PRIVATE}unweighted"  # the column of masses from before any reweighting
 _FEW_VALUES = 64
 
 
@@ -38,10 +39,12 @@ class Schema:
     causes: tuple[Label, ...] = ()  # the user's names for event codes 1, 2, ..., where risks compete
     horizon: float = math.inf
     in_time_order: bool = False
+    one_stratum: bool = False
     follow_up_problem: str = ""
     eventless: bool = False  # The outcome is a number. Any columns `time` and `event` are only placeholders.
     gridded: bool = False  # The atoms are the points of a quadrature, and stand for a continuous distribution.
-    unpacked: tuple[str, ...] = ()  # columns of the trial that packed atoms do not hold
+    baseline: tuple[str, ...] = ()  # the trial's baseline columns
+    left_out: tuple[str, ...] = ()  # what its trial has that a bare measure does not honor
 
 
 class LabelColumn:
@@ -141,19 +144,51 @@ class Measure:
         return self.schema.horizon
 
     @property
-    def weights(self) -> Float[Array, " atom"]:
-        """The atoms' weights, which sum to one."""
+    def counts(self) -> Float[Array, " atom"]:
+        """The participants that each atom stands for. Unlike `n`, their sum is differentiated."""
         used = uses.current()
         used.raw_values = used.weights = True
-        return self.mass / self.mass.sum()
+        return self.mass
+
+    @property
+    def weights(self) -> Float[Array, " atom"]:
+        """The atoms' weights, which sum to one."""
+        return self.counts / self.mass.sum()
+
+    @property
+    def unweighted(self) -> Measure:
+        """The same participants, each counted once, whatever `reweighted` or a trial's `probabilities` made of them."""
+        if (before := self._columns.get(UNWEIGHTED)) is None:
+            return self
+        return dataclasses.replace(self, mass=namespace(self.mass, before).where(self.mass > 0, before, 0.0))
+
+    def levels(self, name: str) -> tuple[Label, ...]:
+        """A column's labels, or its values if they are a few whole numbers. Any other column has none."""
+        self._column(name)
+        return dict((*self.schema.values, *self.schema.labels)).get(name, ())
+
+    def regressors(self, names: Any, *, categorical: Any = ()) -> Float[Array, "atom column"]:
+        """Columns as a matrix for a regression. Labels get an indicator for each level but the first.
+
+        Args:
+            names: The columns.
+            categorical: Those among them whose numbers are to count as labels.
+
+        Returns:
+            An array with a row for each atom.
+        """
+        parts: list[Array] = []
+        for name in as_list(names):
+            column = self[name]
+            is_labelled = isinstance(column, LabelColumn) or name in as_list(categorical)
+            parts += [column == level for level in self.levels(name)[1:]] if is_labelled else [column]
+        return namespace(parts).stack(parts).astype(float).T if parts else np.zeros((len(self.mass), 0))
 
     def __getitem__(self, name: str) -> Any:
         uses.current().raw_values = True
         return self._column(name)
 
     def _column(self, name: str) -> Any:
-        if name in self.schema.unpacked and name not in self._columns:
-            raise uses.NeedsEveryRow
         if name not in self.columns:
             raise unknown("column", name, self.columns)
         uses.current().columns.add(name)
@@ -220,7 +255,8 @@ class Measure:
             raise InputError("P.reweighted needs one finite weight of 0 or more for each atom.")
         uses.current().reweights = True
         mass = self.mass * weights * xp.where((weights >= 0).all(), 1.0, xp.nan)
-        return dataclasses.replace(self, mass=rescaled(mass, self.mass.sum()))
+        columns = {UNWEIGHTED: self.mass} | self._columns
+        return dataclasses.replace(self, _columns=columns, mass=rescaled(mass, self.mass.sum()))
 
     def which_leaves_vary(self) -> list[bool]:
         """For each array of this pytree, whether an estimand is differentiated in it."""

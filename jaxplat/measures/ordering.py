@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, float64, is_traced, namespace
-from ..base.compilation import compiled
 from ..base.errors import InputError, listing, unknown
+from ..compute import backend
+from ..compute.arrays import Array, float64, is_traced, namespace
+from ..compute.compilation import compiled
 from . import uses
 from .measure import Measure, raw_columns, with_time_order
 
@@ -55,7 +55,7 @@ def first_tied(ordered: Array) -> Int[Array, " atom"]:
     return jax.lax.cummax(jnp.where(starts, jnp.arange(ordered.size, dtype=np.int32), 0))
 
 
-def follow_up(P: Measure, *, any_codes: bool = False) -> FollowUp:
+def follow_up(P: Measure, *, any_codes: bool = False, at_events: bool = False) -> FollowUp:
     """Read the columns `time` and `event`. Codes other than 0 and 1 must be declared, or allowed here."""
     if not isinstance(P, Measure):
         raise InputError(f"Expected a Measure, not {type(P).__name__}. Inside compare, use arm.standardize.")
@@ -74,7 +74,9 @@ def follow_up(P: Measure, *, any_codes: bool = False) -> FollowUp:
             f"Column 'event' holds {listing(codes)}, but must be 0 for censored and 1 for the event. Recode it, or "
             "use cumulative_incidence for competing events."
         )
-    P = with_time_order(P)
+    used, P = uses.current(), with_time_order(P)
+    used.pooled_risk_sets |= at_events and not P.schema.one_stratum
+    used.columns |= {"event"} if at_events else {"event", "time"}
     return FollowUp(raw_columns(P)["time"], raw_columns(P)["event"], P.mass, P.time_order)
 
 
@@ -89,7 +91,7 @@ def safe_ratio(top: Array, bottom: Array, valid: Array) -> Array:
 
 
 @float64
-def at_risk(P: Measure, values: Any = None, *, strict: bool = False) -> Array:
+def at_risk(P: Measure, values: Any = None, *, strict: bool = False, at_events: bool = False) -> Array:
     """For each atom, the mean of `values` times the indicator of being at risk at that atom's time.
 
     This is the sum over a risk set in an estimating equation such as Cox's: sum_j w_j values_j 1{time_j >= time_i}.
@@ -98,6 +100,8 @@ def at_risk(P: Measure, values: Any = None, *, strict: bool = False) -> Array:
         P: A measure with the columns `time` and `event`.
         values: An array with the atoms on its first axis; 1 by default.
         strict: Leave out the atoms with the same time. The difference that this makes is a sum over ties.
+        at_events: Give 0 at censored atoms. An estimand that sees follow-up in no other way cannot tell apart those
+            censored between the same two events, so `compare` merges them, and is several times quicker.
 
     Returns:
         An array of the shape of `values`.
@@ -106,9 +110,10 @@ def at_risk(P: Measure, values: Any = None, *, strict: bool = False) -> Array:
     >>> at_risk(Measure.from_frame(pd.DataFrame({"time": [2, 1, 2, 3], "event": [1, 1, 0, 1]})))
     array([0.75, 1.  , 0.75, 0.25])
     """
-    atoms = follow_up(P, any_codes=True)
+    atoms = follow_up(P, any_codes=True, at_events=at_events)
     values = _per_atom(P, 1.0 if values is None else values, "at_risk")
-    return _running_sums(atoms.time, atoms.mass, atoms.order, values, upward=True, strict=strict)
+    sums = _running_sums(atoms.time, atoms.mass, atoms.order, values, upward=True, strict=strict)
+    return jnp.where(atoms.event != 0, sums.T, 0.0).T if at_events else sums
 
 
 @float64

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, float64, is_traced
-from ..base.compilation import compiled
-from ..base.errors import InputError
+from ..base.errors import InputError, one_of
+from ..compute.arrays import Array, float64, is_traced, namespace
+from ..compute.compilation import compiled
 from .curves import survival_at_atoms
 from .measure import Measure
 from .ordering import cumulative, one_per_atom, require_measure
@@ -23,13 +23,15 @@ _ROUNDING = 1e-12  # A distribution function that lands on q in exact arithmetic
 
 
 @float64
-def quantile(P: Measure, values: Any, q: Any) -> Array:
+def quantile(P: Measure, values: Any, q: Any, *, plateau: str = "first") -> Array:
     """The least value at which the distribution function reaches `q`.
 
     Args:
         P: Any measure.
         values: One number per atom, or a column's name.
         q: A probability, or an array of them.
+        plateau: Where the distribution function rests at exactly `q`: the "first" value there, or the "middle" of
+            that stretch, as R's `median` gives.
 
     Returns:
         An array of the shape of `q`. Where many values tie at a quantile, its derivative is rough or zero.
@@ -41,16 +43,18 @@ def quantile(P: Measure, values: Any, q: Any) -> Array:
     require_measure(P, "quantile")
     values = one_per_atom(P, values, "quantile")
     earlier = cumulative(P, 1.0, values, strict=True) if P.schema.gridded else None
-    return _inverse(values, P.mass > 0, cumulative(P, 1.0, values), earlier, P.n, _probabilities(q))
+    return _quantiles(P, values, P.mass > 0, cumulative(P, 1.0, values), earlier, q, plateau)
 
 
 @float64
-def survival_quantile(P: Measure, q: Any) -> Array:
+def survival_quantile(P: Measure, q: Any, *, plateau: str = "first") -> Array:
     """The time at which the Kaplan-Meier risk of any event reaches `q`. A `q` of 0.5 gives the median.
 
     Args:
         P: A measure with the columns `time` and `event`.
         q: A probability, or an array of them.
+        plateau: Where the curve rests at exactly `q`: the "first" time there, or the "middle" of that stretch, as R's
+            `quantile.survfit` gives. A stretch with no event after it ends at the last follow-up.
 
     Returns:
         An array of the shape of `q`; NaN where the risk never gets that high.
@@ -61,22 +65,27 @@ def survival_quantile(P: Measure, q: Any) -> Array:
     """
     risk = 1 - survival_at_atoms(P)
     earlier = 1 - survival_at_atoms(P, before=True) if P.schema.gridded else None
-    return _inverse(P["time"].astype(float), (P.mass > 0) & (P["event"] != 0), risk, earlier, P.n, _probabilities(q))
+    return _quantiles(P, P["time"].astype(float), (P.mass > 0) & (P["event"] != 0), risk, earlier, q, plateau)
 
 
-def _probabilities(q: Any) -> Array:
-    if is_traced(q):
-        return jnp.asarray(q)
-    if np.asarray(q).dtype.kind != "f" or not ((np.asarray(q) > 0) & (np.asarray(q) < 1)).all():
+def _quantiles(
+    P: Measure, x: Array, is_step: Array, level: Array, earlier: Array | None, q: Any, plateau: str
+) -> Array:
+    one_of("choice of plateau", plateau, ("first", "middle"))
+    if not is_traced(q) and (np.asarray(q).dtype.kind != "f" or not ((np.asarray(q) > 0) & (np.asarray(q) < 1)).all()):
         raise InputError(f"q must be one or more probabilities between 0 and 1, not {q!r:.60}.")
-    return np.asarray(q, float)
+    last = jnp.where(P.mass > 0, x, -jnp.inf).max() if plateau == "middle" else None
+    return _inverse(x, is_step, level, earlier, P.n, namespace(q).asarray(q, float), last)
 
 
 @compiled
-def _inverse(x: Array, is_step: Array, level: Array, earlier: Array | None, n: Array, q: Array) -> Array:
+def _inverse(
+    x: Array, is_step: Array, level: Array, earlier: Array | None, n: Array, q: Array, last: Array | None
+) -> Array:
     """`level` is F at each x.
 
-    On a grid, F just `earlier` is given too, and a step stands for a stretch around its x.
+    On a grid, F just `earlier` is given too, and a step stands for a stretch around its x. With the `last` x of
+    all, a quantile on a plateau moves to its middle.
     """
     held = jax.lax.stop_gradient(level if earlier is None else (level + earlier) / 2)
     lowest, highest = jnp.where(is_step, held, 1.0).min(), jnp.where(is_step, held, 0.0).max()
@@ -96,7 +105,11 @@ def _inverse(x: Array, is_step: Array, level: Array, earlier: Array | None, n: A
         low, high = reaching(q - bandwidth), reaching(jnp.minimum(q + bandwidth, highest))
         rise = held[high] - held[low]
         sparsity = jax.lax.stop_gradient(jnp.where(rise > 0, (x[high] - x[low]) / rise, 0.0))
-        return x[at] - sparsity * (level[at] - held[at])
+        value = x[at] - sparsity * (level[at] - held[at])
+        if last is None:
+            return value
+        end = jnp.where(is_step & (held > q + _ROUNDING), x, last).min()
+        return value + jnp.where(held[at] <= q + _ROUNDING, end - x[at], 0.0) / 2
 
     found = jax.vmap(one)(q.ravel()).reshape(q.shape)
     return jnp.where((highest >= q - _ROUNDING) & ~jnp.isnan(level[jnp.argmax(is_step)]), found, jnp.nan)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..base.arrays import Array, float64
-from ..base.compilation import compiled
 from ..base.errors import InputError
-from ..base.staging import Staged, stage
+from ..compute.arrays import Array, float64
+from ..compute.compilation import compiled
+from ..compute.staging import Staged, stage
 from . import uses
 from .measure import Measure
 

@@ -11,6 +11,9 @@ from collections.abc import Iterator
 @dataclasses.dataclass
 class Uses:
     columns: set[str] = dataclasses.field(default_factory=set)  # read in any way
+    curves: set[str] = dataclasses.field(default_factory=set)  # the estimators of survival that it calls
+    pooled_risk_sets: bool = False  # It asks who is at risk at each event, across strata.
+    population: bool = False  # It looks at the participants of other arms.
     raw_values: bool = False  # It got hold of a value per atom, so it could go around the weights.
     weights: bool = False  # It got hold of the weights, so it could depend on how people are grouped into atoms.
     kinks: bool = False  # It compares, sorts or rounds something that depends on the weights.
@@ -37,7 +40,3 @@ def recording() -> Iterator[Uses]:
 def current() -> Uses:
     """The record being collected, or else one that nobody will read."""
     return _recording.get() or Uses()
-
-
-class NeedsEveryRow(Exception):
-    """An estimand has asked for something that packed atoms do not hold. `compare` then gives it the plain rows."""

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, each, namespace, pytree
 from ..base.errors import InputError, listing
 from ..base.labels import Label
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Note
-from ..estimates.normal import all_below, correlation_of
+from ..compute import backend
+from ..compute.arrays import Array, each, namespace, pytree
+from ..compute.normal.across_arms import all_below
+from ..compute.normal.basics import correlation_of
 from ..inference.superiority import SuperiorityTest, superiority
+from ..results.estimate import Estimate
+from ..results.flags import Note
+from ..results.scales import require_estimate
 from ..trials.trial import Trial
 from .rule import Monitoring
 
@@ -60,6 +62,7 @@ def tested(rule: Monitoring, trial: Trial) -> tuple[Any, SuperiorityTest]:
     """What the rule's estimand gives, and the test of each arm that follows."""
     result = test = rule.estimand(trial)
     if isinstance(result, Estimate):
+        require_estimate(result)
         test = superiority(result, rule.null, rule.alpha, rule.better)
     elif not isinstance(result, SuperiorityTest):
         raise InputError(
@@ -73,10 +76,15 @@ def tested(rule: Monitoring, trial: Trial) -> tuple[Any, SuperiorityTest]:
         )
     elif rule.better not in (None, result.better):
         test = dataclasses.replace(result, statistic=-result.statistic, better=rule.better)
-    if "arm" not in test.rows.names or tuple(test.rows.column("arm")) != trial.arms:
+    if "arm" not in test.rows.names:
         raise InputError(
-            f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order; this one "
-            f"gives {len(test.rows)}. Ask for one time, and no `by`."
+            "A rule's estimand must label its rows by arm, and this one has no `arm` label. Use jp.compare, or give "
+            'jp.estimate rows={"arm": trial.arms}.'
+        )
+    if tuple(arms := test.rows.column("arm")) != trial.arms:
+        raise InputError(
+            f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order ({listing(trial.arms)}); "
+            f"this one gives {len(arms)} ({listing(arms)}). Ask for one time, and no `by`."
         )
     return result, test
 

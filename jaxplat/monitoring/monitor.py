@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, float64
 from ..base.errors import InputError, listing, muted, shown, warn
 from ..base.labels import Label, as_list, position
-from ..engine.question import require_trial
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Note
-from ..estimates.influence import clustered_covariance
-from ..estimates.intervals import Intervals
-from ..estimates.normal import correlation_of
-from ..estimates.result import require_concrete
+from ..compute.arrays import Array, float64
+from ..compute.normal.across_looks import next_boundary
+from ..compute.normal.basics import correlation_of
 from ..inference.superiority import SuperiorityTest
+from ..results.estimate import Estimate
+from ..results.flags import Note
+from ..results.intervals import Intervals
+from ..results.result import require_concrete
 from ..trials.as_of import cut_at, day_of, known_on
-from ..trials.trial import Trial
-from .boundaries import cumulative_alpha, efficacy_boundaries, futility_boundaries, next_boundary
+from ..trials.trial import Trial, require_trial
+from .boundaries import cumulative_alpha, efficacy_boundaries, futility_boundaries
 from .look import Decision, canonical, counts_toward, decided, in_comparison, influence_of, size_notes, size_of, tested
 from .report import HeldLook, MonitoringReport
 from .rule import Monitoring, require_rule
@@ -172,10 +171,7 @@ def _held(
             np.interp(counts, [0, *rule.targets, 1e6 * rule.targets[-1]], [0, *planned.fractions, 1e6]), 1e-9
         )
     influence = np.array(arm.influence)
-    if trial.clusters is None:
-        estimated = correlation_of((influence * trial.mass) @ influence.T)
-    else:
-        estimated = correlation_of(clustered_covariance(influence.T, None, trial.mass, trial.clusters)[0])
+    estimated = correlation_of(trial.origin.covariance(influence.T))
     correlation = estimated if rule.correlation == "estimated" else canonical(information)
     upper = efficacy_boundaries(times, information, rule.alpha, rule.efficacy, len(rule.targets), ends=is_last)
     lower = futility_boundaries(times, upper, rule.futility, rule.power, planned.drift, len(rule.targets))[-1]

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, pytree
 from ..base.labels import Rows
-from ..estimates import summaries
-from ..estimates.flags import Note
-from ..estimates.result import Headline, Result, require_concrete
+from ..compute.arrays import Array, pytree
+from ..results import summaries
+from ..results.flags import Note
+from ..results.result import Headline, Result, require_concrete
 from .look import DECISIONS, Decision
 
 if TYPE_CHECKING:

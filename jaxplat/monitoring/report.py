@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import float64
-from ..base.display import Displayed
 from ..base.labels import Label
-from ..estimates.normal import normal_tail
+from ..compute.arrays import float64
+from ..compute.normal.basics import normal_tail
+from ..compute.roots import host_root
+from ..results.display import Displayed
 from ..trials.dates import iso
 from .look import DECISIONS, Decision, size_of
 from .rule import Monitoring
@@ -157,14 +158,12 @@ def stagewise_drifts(
 
     Earlier means are these `shares` of it.
     """
-    from scipy.optimize import brentq
-
     if not math.isfinite(z):
         return np.full(3, np.nan)
     low = min(z, *(earlier / np.maximum(shares[:-1], 1e-3)), 0) - 10 / max(shares.min(), 1e-3)
     return np.array(
         [
-            brentq(lambda x, p=p: stagewise_tail(earlier, z, correlation, x * shares) - p, low, z + 10, xtol=1e-8)
+            host_root(lambda x, p=p: stagewise_tail(earlier, z, correlation, x * shares) - p, low, z + 10, xtol=1e-8)
             for p in (0.5, alpha, 1 - alpha)
         ]
     )

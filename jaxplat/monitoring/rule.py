@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.display import Displayed
 from ..base.errors import InputError, between, joined, listing, one_of, whole
 from ..base.files import PathLike
 from ..base.labels import as_list
-from ..base.staging import require_function
 from ..base.toml import from_toml
+from ..compute.staging import require_function
+from ..results.display import Displayed
 from ..trials.dates import as_days
 from ..trials.trial import Trial
 from .boundaries import Boundaries, boundaries, rising
@@ -135,6 +135,10 @@ class Monitoring(Displayed):
         return self.replace(
             **{self.counted: np.maximum.accumulate(counts - np.arange(len(counts))) + np.arange(len(counts))}
         )
+
+    def require_no_calendar(self) -> None:
+        if self.dates is not None and not isinstance(self.dates[0], Real):
+            raise InputError("A design has no calendar, so give the rule's dates as numbers on the design's own clock.")
 
     @property
     def counted(self) -> str:

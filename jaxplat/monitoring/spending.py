@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
@@ -11,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..base.errors import InputError, between, listing
-from ..estimates.normal import normal_quantile, normal_tail
+from ..compute.normal.basics import normal_quantile, normal_tail
+from ..compute.staging import can_take
 
 Spending: TypeAlias = Callable[..., float]
 
@@ -49,13 +49,19 @@ def hwang_shih_decani(gamma: float) -> Spending:
 def spent_by(spending: Spending, fractions: Iterable[float], error: float) -> np.ndarray:
     """The cumulative error at each fraction. A function of the fraction alone may give a share of the error."""
     points = [*(min(float(t), 1.0) for t in fractions), 1.0]
-    try:
-        inspect.signature(spending).bind(0.5, error)
-    except TypeError:
-        spent = np.array([float(spending(t)) for t in points])
-        spent *= error if math.isclose(spent[-1], 1) else 1
-    else:
-        spent = np.array([float(spending(t, error)) for t in points])
+    takes_error = can_take(spending, 2)
+    given = (
+        [spending(t, error) if takes_error else spending(t) for t in points]
+        if takes_error or can_take(spending, 1)
+        else []
+    )
+    if not given or any(map(callable, given)):
+        raise InputError(
+            "A spending function takes (fraction, alpha) and returns a number. A family must be called with its "
+            "parameter first, as in jp.spending.hwang_shih_decani(-4)."
+        )
+    spent = np.array([float(x) for x in given])
+    spent *= error if not takes_error and math.isclose(spent[-1], 1) else 1
     if not (np.diff(spent, prepend=0.0) >= -1e-15).all() or not math.isclose(spent[-1], error, rel_tol=1e-5):
         raise InputError(
             f"A spending function takes (fraction, alpha), and must rise from 0 to alpha. With alpha {error:g}, this "

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, float64
-from ..base.compilation import compiled
 from ..base.errors import InputError, listing, muted, one_of, warn
-from ..base.staging import Staged, stage
+from ..compute.arrays import Array, float64
+from ..compute.compilation import compiled
+from ..compute.staging import Staged, stage
 from ..design.analysis import Analysis, at_population, chosen_name, named_results
 from ..design.design import Design
 from ..estimands.risks import relative_risk
-from ..estimates import checks
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Flag, has
 from ..inference.noninferiority.result import NoninferiorityTest
 from ..inference.superiority import SuperiorityTest
+from ..results import kinks
+from ..results.estimate import Estimate
+from ..results.flags import Flag, has
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
 from .expected import expected
@@ -102,7 +102,7 @@ def optimize_allocation(
     loss = _loss(objective, results, result, rows)
 
     def at(point: Array, sharpness: Array) -> Array:
-        with muted(), checks.deferred():
+        with muted(), kinks.deferred():
             value = loss(analysis(resized(jnp.exp(space.basis @ point))), sharpness)
         if jnp.shape(value) != ():
             raise InputError("The objective must return one number, to be minimized.")

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
 from ..base.errors import InputError, whole
 from ..base.labels import position
+from ..compute.arrays import Array
 from ..design.design import Design
 
 if TYPE_CHECKING:

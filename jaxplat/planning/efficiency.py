@@ -7,16 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from ..base.arrays import float64
-from ..base.display import Displayed
 from ..base.errors import warn, whole
 from ..base.labels import Label
+from ..compute.arrays import float64
 from ..design.analysis import ONLY_RESULT
 from ..design.design import Design
-from ..engine.question import Adjust
+from ..engine.request import Adjust
 from ..estimands.risks import relative_risk
-from ..estimates.contrasts import Theta
-from ..estimates.estimate import Estimate
+from ..results.contrast.theta import Theta
+from ..results.display import Displayed
+from ..results.estimate import Estimate
 from ..trials.trial import Trial
 from .populations import first_look, planned_analysis
 
@@ -24,6 +24,8 @@ from .populations import first_look, planned_analysis
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Efficiency(Displayed):
     """A platform against separate trials. At `kappa == rho` the active arms are equally large in both."""
+
+    is_planned = True
 
     rho: float  # 1 / sum over arms of P(in that arm, or a control in its windows)
     kappa: float  # the platform's participants over those of the separate trials

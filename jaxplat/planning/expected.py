@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import float64, is_traced
-from ..base.errors import InputError, listing, warn
-from ..base.segments import segment_sum
+from ..base.errors import InputError, warn
+from ..compute.arrays import float64, is_traced
+from ..compute.segments import segment_sum
 from ..design.analysis import Analysis, chosen_name, own_results
 from ..design.design import Design, as_scenarios
 from ..design.population import expected_events, forecast
 from ..design.scenarios import ByScenario
-from ..estimates.estimate import Estimate
-from ..estimates.flags import Note
-from ..estimates.plain import PlainArray
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
+from ..results.estimate import Estimate
+from ..results.flags import Note, note_where
+from ..results.plain_array import PlainArray
 from ..trials.trial import Trial
 from .monitored import planned_monitoring
 from .populations import first_look, planned_analysis, planned_tests
@@ -41,6 +41,8 @@ class Plan(Mapping[str, Any]):
         events: The number expected in the whole trial, by the cut.
         notes: The text of every warning about it.
     """
+
+    is_planned = True
 
     def __init__(self, design: Design, results: dict[str, Any], events: float, notes: tuple[str, ...]) -> None:
         self.design = design
@@ -89,6 +91,8 @@ class Plan(Mapping[str, Any]):
 class Plans(ByScenario[Plan]):
     """A mapping from each scenario to its `Plan`. Frames start with the columns that tell the scenarios apart."""
 
+    is_planned = True
+
     @property
     def notes(self) -> tuple[str, ...]:
         """Each warning once, with the scenarios that it concerns."""
@@ -126,14 +130,16 @@ class Plans(ByScenario[Plan]):
 
 
 @overload
-def expected(design: Design, analysis: Analysis | None, *, monitoring: Monitoring | None = ...) -> Plan: ...
+def expected(design: Design, analysis: Analysis | None, **options: Any) -> Plan: ...
 @overload
+def expected(design: Mapping[Any, Design], analysis: Analysis | None, **options: Any) -> Plans: ...
+@float64  # type: ignore[misc]
 def expected(
-    design: Mapping[Any, Design], analysis: Analysis | None, *, monitoring: Monitoring | None = ...
-) -> Plans: ...
-@float64
-def expected(
-    design: Design | Mapping[Any, Design], analysis: Analysis | None, *, monitoring: Monitoring | None = None
+    design: Design | Mapping[Any, Design],
+    analysis: Analysis | None,
+    *,
+    monitoring: Monitoring | None = None,
+    population_size: int | None = None,
 ) -> Plan | Plans:
     """Run an analysis on the design's population in place of simulated trials.
 
@@ -146,6 +152,7 @@ def expected(
         monitoring: A rule that leaves places unfilled. The plan gains the result "monitoring", with `.power`,
             `.to_frame()` and `.looks()`. The analysis may then be None; its results are those of the unmonitored
             design.
+        population_size: As for `simulate`.
 
     Returns:
         A `Plan` for a design. For scenarios, a mapping to each one's `Plan`, with `.to_frame(name)` and `.plot(name)`.
@@ -159,10 +166,11 @@ def expected(
     """
     result: Plan | Plans
     if isinstance(design, Design):
-        result = _plan(design, analysis, monitoring)
+        result = _plan(design.with_population_size(population_size), analysis, monitoring)
     else:
         scenarios = as_scenarios(design)
-        result = Plans({key: _plan(each, analysis, monitoring) for key, each in scenarios.items()}, scenarios.varied)
+        plans = (_plan(each.with_population_size(population_size), analysis, monitoring) for each in scenarios.values())
+        result = Plans(dict(zip(scenarios, plans, strict=True)), scenarios.varied)
     for text in result.notes:
         warn(text)
     return result
@@ -207,20 +215,13 @@ def _fixed_groups(design: Design, trial: Trial) -> np.ndarray:
 def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, groups: np.ndarray) -> list[Note]:
     """Where the large-sample figures will not describe the trial."""
 
-    def note(holds: np.ndarray, text: str) -> list[Note]:
-        rows = np.flatnonzero(holds).tolist()
-        named = listing([observed.rows.describe(i) for i in rows], 3, quote=False)
-        return [Note(f"{text}. This concerns {named}.", frozenset(rows))] if rows else []
-
-    bias = np.where(
-        (observed.std_error > 0) & (not observed.quantity.grows),
-        np.abs(observed.value - true.value) / observed.std_error,
-        0.0,
-    )
-    notes = note(
+    estimates = np.concatenate([np.full(len(part.rows), not part.quantity.is_statistic) for part in observed.parts])
+    bias = np.where((observed.std_error > 0) & estimates, np.abs(observed.value - true.value) / observed.std_error, 0.0)
+    notes = note_where(
         bias > _NOTABLE_BIAS,
         f"Censoring biases the estimate, by up to {np.nanmax(bias, initial=0):.2g} standard errors, so intervals "
         "will cover too seldom",
+        observed.rows,
     )
     if (
         rough.source is None
@@ -229,15 +230,14 @@ def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, 
         or len(rough.influence) != len(groups)
     ):
         return notes
-    if observed.quantity.grows:
-        return notes
     # The covariance treats the sizes of the windows as random. Fixing them removes the variance between them.
     size = np.bincount(groups, trial.mass)
     totals = np.stack([segment_sum(column * trial.mass, groups, len(size)) for column in rough.influence.T], axis=1)
     between = (totals[size > 0] ** 2 / size[size > 0, None]).sum(axis=0) / size.sum() ** 2
-    excess = rough.std_error / np.sqrt(rough.std_error**2 - between)
-    return notes + note(
+    excess = np.where(estimates, rough.std_error / np.sqrt(rough.std_error**2 - between), 1.0)
+    return notes + note_where(
         excess > _NOTABLE_EXCESS,
         "Risks differ so much between windows of fixed size that the standard error overstates the true spread, "
         f"by up to {np.nanmax(excess, initial=1) - 1:.0%}, and power is rough. Adjust for the window, or simulate",
+        observed.rows,
     )

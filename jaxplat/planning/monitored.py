@@ -10,25 +10,24 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import Array
-from ..base.display import Displayed
 from ..base.errors import InputError
 from ..base.labels import Rows
+from ..compute.arrays import Array
+from ..compute.normal.across_looks import next_boundary
+from ..compute.normal.basics import correlation_of, normal_points
+from ..compute.roots import host_root
 from ..design.analysis import analyzed, with_rule
 from ..design.design import Design
 from ..design.model import Model
-from ..design.population import LARGE_SAMPLE, SMALL_SAMPLE, expected_cut, forecast, large_sample, population_on
-from ..estimates import checks
-from ..estimates.normal import correlation_of, normal_points
+from ..design.population import SMALL_SAMPLE, expected_cut, forecast, large_sample, population_on
 from ..inference.hypothesis import QUADRATURE_ERROR
-from ..monitoring.boundaries import cumulative_alpha, next_boundary
+from ..monitoring.boundaries import cumulative_alpha
 from ..monitoring.look import (
     Decision,
     canonical,
@@ -41,6 +40,8 @@ from ..monitoring.look import (
 )
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring
+from ..results import kinks
+from ..results.display import Displayed
 from ..trials.as_of import cut_at, known_on
 from ..trials.trial import Trial
 from .moving import with_moving_errors
@@ -145,13 +146,11 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
     design = design.with_dates()
     arms, count = len(design.model.protocol.arms), len(rule.targets)
     limits.check(arms * count, _MOST_STATISTICS, "looks at all the arms", "Use jp.simulate.")
-    if rule.dates is not None and not isinstance(rule.dates[0], Real):
-        raise InputError("A design has no calendar, so give the rule's dates as numbers on the design's own clock.")
+    rule.require_no_calendar()
     model, analysis = design.model, with_rule(None, rule)
     times = first_look(design, analysis)[0]
-    sample, whole = (
-        large_sample(model, design.sampler, size) for size in (SMALL_SAMPLE, LARGE_SAMPLE if design.sampler else 0)
-    )
+    samples = min(SMALL_SAMPLE, model.population_size), model.population_size if design.sampler else 0
+    sample, whole = (large_sample(model, design.sampler, size) for size in samples)
 
     def on(date: float) -> Trial:
         return population_on(model, date) if whole is None else cut_at(whole, date, known_on(whole))
@@ -172,7 +171,7 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
         else:
             test = with_moving_errors(analyzed(now, analysis, 0), small, analysis, 0)[MONITORING]
         means[here], spread[here] = test.statistic[arm], test.law(test.correlation)[0][arm]
-        with checks.deferred():
+        with kinks.deferred():
             influence[here] = influence_of(analyzed(small, analysis, 0)[MONITORING], small)[arm]
         members = in_comparison(now) * now.mass
         information[here] = (members @ counts_toward(rule.counted, now))[arm]
@@ -218,8 +217,6 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
 
 
 def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Trial]) -> Float[np.ndarray, "arm look"]:
-    from scipy.optimize import brentq
-
     model, numbers = design.model, design.model.numbers
     end = expected_cut(model) if design.sampler is None else float(known_on(forecast(model, design.sampler)).max())
     ends = np.full(len(model.protocol.arms), end)
@@ -241,6 +238,6 @@ def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Tria
         if rule.dates is not None and target < ends[a]:
             dates[a, k] = target
         elif rule.dates is None and target < counts(ends[a])[a] * (1 - 1e-9):
-            dates[a, k] = brentq(lambda date, a=a, target=target: counts(date)[a] - target, 0.0, ends[a], rtol=1e-6)
+            dates[a, k] = host_root(lambda date, a=a, target=target: counts(date)[a] - target, 0.0, ends[a], rtol=1e-6)
     dates[:, -1] = np.where(np.isnan(dates[:, -1]), ends, dates[:, -1])
     return dates

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..base.arrays import Array, namespace, settled
+from ..compute.arrays import Array, namespace, settled
 from ..design.analysis import Analysis, analyzed
-from ..estimates import checks
-from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
+from ..results import kinks
+from ..results.estimate import Estimate
 from ..trials.trial import Trial
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def with_moving_errors(results: dict[str, Any], trial: Trial, analysis: Analysis
     tests = [name for name, x in results.items() if isinstance(x, Test) and x.normal_statistics is not None]
     if not tests:
         return results
-    with checks.deferred():
+    with kinks.deferred():
         centre = analyzed(trial, analysis, room)
         bases = {id(centre[name].basis): centre[name].basis for name in tests}.values()
         influences = settled([x.influence for x in bases if x is not None and x.source is not None])

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import Array, float64
-from ..base.display import Displayed
 from ..base.errors import InputError, between, listing, muted, warn
+from ..compute.arrays import Array, float64
+from ..compute.roots import bisect
 from ..design.analysis import Analysis, chosen_name, with_rule
 from ..design.design import Design
-from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
+from ..results.display import Displayed
+from ..results.estimate import Estimate
 from .expected import Plan, expected
 from .monitored import planned_monitoring
 from .populations import first_look, planned_analysis, planned_tests
@@ -38,6 +39,8 @@ _NEEDS_AN_ESTIMATE = (
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SampleSize(Displayed):
     """What `sample_size` found. Where the target cannot be reached, `design` and `plan` are None."""
+
+    is_planned = True
 
     reachable: bool
     factor: float  # by which the sizes were multiplied, before rounding up
@@ -159,10 +162,8 @@ def sample_size(
     if not meets(at_most := achieved(present, largest)):
         return unreachable(sign * (at_most - goal) < 0, f"even {_MOST_PARTICIPANTS:,.0f} participants fall short")
 
-    low, high = 1 / design.model.sizes.max(), largest
-    for _ in range(_MOST_TRIES):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if meets(achieved(present, middle)) else (middle, high)
+    least, most = np.log([1 / design.model.sizes.max(), largest])
+    high = math.exp(bisect(lambda x: meets(achieved(present, math.exp(x))), least, most, _MOST_TRIES, traced=False)[1])
     if of_the_rule:  # Each plan takes seconds, so this search only goes upward from the unrounded size.
         factor = next(
             (each for each in high * 1.002 ** (2.0 ** np.arange(12) - 1) if meets(achieved(result_of(each)))), None

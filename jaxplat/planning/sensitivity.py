@@ -15,17 +15,17 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits, plotting
-from ..base.arrays import float64
-from ..base.display import Displayed
 from ..base.errors import InputError, warn
 from ..base.labels import Rows
+from ..compute.arrays import float64
 from ..design.analysis import ONLY_RESULT, Analysis, chosen_name, named_results
 from ..design.design import Design
 from ..design.model import Model
 from ..design.scenarios import numbers_by_key
-from ..estimates import checks
-from ..estimates.estimate import Estimate
 from ..inference.hypothesis import Test
+from ..results import kinks
+from ..results.display import Displayed
+from ..results.estimate import Estimate
 from ..trials.trial import Trial
 from .populations import first_look, planned_tests
 
@@ -45,6 +45,8 @@ class Sensitivity(Displayed):
         figure: What was differentiated: "power" or "std_error".
         present: Its value at the design, for each chosen row.
     """
+
+    is_planned = True
 
     figure: str
     present: np.ndarray
@@ -115,7 +117,7 @@ def sensitivity(
 
     present, slopes = at(None), []
     now = figure(present)
-    with checks.deferred():
+    with kinks.deferred():
         for key, value in numbers.items():
             model, step = _nudged(design, key, value)
             slopes.append(np.full(len(chosen), np.nan) if model is None else (figure(at(model)) - now) / step)

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ..base import limits
-from ..base.display import printable
 from ..base.labels import Rows
+from ..results.display import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +68,9 @@ def text_of(label: Any, width: int = 34) -> str:
 
 def describe(names: Iterable[str], labels: Iterable[Any]) -> str:
     """Such as "time 6, sex F"."""
-    return ", ".join(f"{name} {text_of(label, 200)}" for name, label in zip(names, labels, strict=True))
+    return ", ".join(
+        f"{name} {text_of(label, 200)}" for name, label in zip(names, labels, strict=True) if pd.isna(label) is not True
+    )
 
 
 def row_axes(

@@ -10,9 +10,11 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError
 from ..base.labels import Rows
-from ..estimates.contrasts import Theta
-from ..estimates.estimate import Estimate
 from ..inference.subgroups import Subgroups
+from ..results.combined import RESULT, Combined
+from ..results.contrast.theta import Theta
+from ..results.estimate import Estimate
+from ..results.scales import require_estimate
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
 
@@ -24,17 +26,44 @@ _MOST_IN_MATRIX = 40
 
 def forest(estimate: Estimate, ax: Axes | None = None, **options: Any) -> Axes:
     """Each estimate with its interval. An arrow marks a limit beyond the axis. `options` go to `to_frame`."""
-    _require_one(estimate)
+    require_estimate(estimate, may_be_combined=True)
+    if isinstance(estimate, Combined):
+        return estimate.plot(ax, **options)
+    return _forest(estimate, estimate.to_frame(**options), ax, options)
+
+
+def combined_forest(estimate: Combined, axes: Any = None, **options: Any) -> np.ndarray:
+    """A forest plot for each result, one above another."""
+    from matplotlib import pyplot
+
+    require_estimate(estimate, may_be_combined=True)
+    limits.check(len(estimate.rows), canvas.MOST_ROWS, "rows to draw", "Choose some with .sel().")
+    if axes is None:
+        heights = [1.0 + 0.25 * len(canvas.labelled_rows(part.rows, "")[0]) for part in estimate.parts]
+        layout: dict[str, Any] = {"figsize": (7.5, sum(heights)), "height_ratios": heights, "layout": "constrained"}
+        axes = pyplot.subplots(len(heights), **layout)[1]
+    if np.size(axes) != len(estimate.parts):
+        raise InputError(
+            f"Each of the {len(estimate.parts)} results has a scale of its own, so give that many axes, or none."
+        )
+    frame = estimate.to_frame(**options)
+    for ax, (name, part) in zip(np.ravel(axes), estimate.by_name.items(), strict=True):
+        _forest(part, frame[frame[RESULT] == name], ax, options)
+        ax.set_title(canvas.text_of(name), loc="left", fontsize=10, **AS_TEXT)
+    return np.ravel(axes)
+
+
+def _forest(estimate: Estimate, frame: pd.DataFrame, ax: Axes | None, options: dict[str, Any]) -> Axes:
     log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
     kind = "simultaneous " if options.get("simultaneous") else ""
     title = f"{estimate.name} ({kind}{100 * options.get('level', 0.95):g}% interval)"
-    return intervals(estimate.rows, estimate.to_frame(**options), title, estimate.null, log, ax)
+    return intervals(estimate.rows, frame, title, estimate.null, log, ax)
 
 
 def subgroup_plot(result: Subgroups, ax: Axes | None = None, **options: Any) -> Axes:
     """A heading for each arm and column, with its test of interaction, and a row for each level."""
     estimate, frame = result.estimate, result.to_frame(**options)
-    _require_one(estimate)
+    require_estimate(estimate, may_be_combined=True)
     names = result.rows.names[2:]
     frame = frame.iloc[
         np.argsort(
@@ -92,7 +121,7 @@ def efficacy_curves(estimate: Estimate, level: float = 0.95) -> np.ndarray:
         estimate: Relative risks, or their efficacy, at several times.
         level: The confidence level of each band.
     """
-    _require_one(estimate)
+    require_estimate(estimate)
     if "time" not in estimate.rows.names or len(estimate.rows.levels("time")) < 2:
         raise InputError("Efficacy over time needs relative risks at several times.")
     efficacy = estimate if estimate.quantity.mirrored else estimate.efficacy()
@@ -123,7 +152,7 @@ def contrast_matrix(estimate: Estimate, theta: Theta = "ratio", ax: Axes | None 
     """
     from matplotlib.patches import Patch, Rectangle
 
-    _require_one(estimate)
+    require_estimate(estimate)
     groups, _ = estimate.rows.by_arm()
     if len(groups) > 1:
         raise InputError("The matrix shows one time and level. Choose it with .sel(), such as .sel(time=6).")
@@ -162,12 +191,6 @@ def contrast_matrix(estimate: Estimate, theta: Theta = "ratio", ax: Axes | None 
         keys = [(Patch(color=INK), f"{kind} below {null:g}"), (Patch(color=FAINT), f"above {null:g}")]
         canvas.legend(ax, keys, loc="upper center", bbox_to_anchor=(0.5, -0.5 / len(arms)), ncols=2)
     return ax
-
-
-def _require_one(estimate: Any) -> None:
-    if not isinstance(estimate, Estimate):
-        raise InputError(f"Expected an Estimate, not {type(estimate).__name__}.")
-    estimate.require_single()
 
 
 def _extent(values: np.ndarray, log: bool) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The plots that results and designs draw of themselves, by the names that `base.plotting.draw` asks for."""
 
+from .estimate_plots import combined_forest as combined_forest
 from .estimate_plots import forest as forest
 from .estimate_plots import intervals as intervals
 from .estimate_plots import subgroup_plot as subgroup_plot

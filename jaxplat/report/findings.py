@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..base.display import Displayed
 from ..base.errors import InputError, shown
 from ..inference.noninferiority.result import NoninferiorityTest
 from ..monitoring.report import MonitoringReport
 from ..planning.expected import Plan, Plans
+from ..results.display import Displayed
 from ..simulation.studies import Studies
 from ..simulation.study import Study
 from ..trials.trial import Trial, enrollment_table

@@ -6,26 +6,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..base.errors import joined
-from ..estimates.estimate import Estimate
-from ..estimates.result import Result
-from ..estimates.versus_best import VersusBest
+from ..checking.verdicts import AnalysisCheck
+from ..inference.best_arms import BestArmTest
 from ..inference.hypothesis import HypothesisTest
 from ..inference.noninferiority.decision import threshold_is_on_log_scale
 from ..inference.noninferiority.result import NoninferiorityTest
-from ..inference.power import Power
-from ..inference.ranking import BestArmTest
 from ..inference.ranks import Ranks
 from ..inference.subgroups import Subgroups
 from ..inference.superiority import SuperiorityTest
 from ..inference.winner import Winner
-from ..laboratory.contrasts import ContrastComparison
 from ..monitoring.report import MonitoringReport
 from ..monitoring.rule import Monitoring
 from ..monitoring.spending import name_of
-from ..planning.efficiency import Efficiency
-from ..planning.expected import Plan, Plans
-from ..planning.sample_size import SampleSize
-from ..planning.sensitivity import Sensitivity
+from ..results.estimate import Estimate
+from ..results.result import Result
+from ..results.versus_best import VersusBest
 from ..simulation.studies import Studies
 from ..simulation.study import Study
 
@@ -35,14 +30,16 @@ def of_result(result: Any, **options: Any) -> list[str]:
     if isinstance(result, Subgroups):
         result = result.estimate
     if isinstance(result, Estimate):
-        return [*result.methods, of_intervals(result, **options)]
+        return [*result.methods, *(of_intervals(part, **options) for part in result.parts)]
     if isinstance(result, Studies):
         result = next(iter(result.values()))
     if isinstance(result, Study):
         return [of_simulation(result)]
     if isinstance(result, MonitoringReport):
         return [*result.methods, of_monitoring(result.rule, real=True)]
-    if isinstance(result, Plan | Plans | Power | SampleSize | Efficiency | Sensitivity | ContrastComparison):
+    if isinstance(result, AnalysisCheck):
+        return [result.method]
+    if getattr(result, "is_planned", False):
         return ["Planned figures are large-sample ones, from the analysis of the design's population."]
     basis = result.basis if isinstance(result, Result) else None
     return [*(() if basis is None else basis.methods), *_of_inference(result)]
@@ -59,7 +56,7 @@ def _of_inference(result: Any) -> Iterator[str]:
         estimate = result.tested
         kind = (
             ""
-            if estimate is None or estimate.quantity.grows
+            if estimate is None or any(part.quantity.is_statistic for part in estimate.parts)
             else f" ({'profile' if estimate.is_profiled() else 'Wald'} tests, on the scale of its intervals)"
         )
         yield (
@@ -156,6 +153,7 @@ def of_simulation(study: Study) -> str:
         else f", with arm sizes {'fixed' if design.allocation == 'fixed' else 'randomized within windows'}"
     )
     source = "quadrature" if design is not None and design.sampler is None else "one large sample"
+    source += ", except where the analyst gave them" * study.has_given_truth
     return (
         f"{replicates:,} trials were drawn from the design with seed {seed}{sizes}, and each was "
         "analyzed as real data would be. True values come from the design's population without censoring, by "

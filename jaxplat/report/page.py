@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..base.display import html_table, printable
 from ..base.errors import InputError, muted
+from ..results.display import html_table, printable
 from .export import image_for_a_page
 
 _STYLE = """

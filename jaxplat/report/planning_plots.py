@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import float64
-from ..laboratory.contrasts import ContrastComparison
+from ..compute.arrays import float64
 from . import canvas
 from .canvas import FAINT, INK, MUTED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ..studies.laboratory.comparison import ContrastComparison
 
 _CHANGE = 0.1
 _MOST_IN_LEGEND = 12

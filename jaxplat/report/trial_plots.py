@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import static_numbers
 from ..base.errors import InputError, muted
 from ..base.labels import as_list, position
+from ..compute.arrays import static_numbers
 from ..design.design import Design
-from ..engine.question import Adjust
+from ..engine.request import Adjust
 from ..estimands.risks import adjusted_risk
 from ..trials.trial import Trial
 from . import canvas

@@ -13,9 +13,8 @@ from ..base.errors import InputError, muted
 from ..base.files import PathLike, write_text
 from ..base.version import __version__
 from ..design.scenarios import ByScenario
-from ..engine.question import require_trial
 from ..planning.expected import Plan
-from ..trials.trial import Trial
+from ..trials.trial import Trial, require_trial
 from . import methods
 from .findings import Findings, enrollment_section, sections_of, summary_of
 from .page import Page

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import own_settings
-from ..base.compilation import Recent
+from ..compute import backend
+from ..compute.arrays import own_settings
+from ..compute.compilation import Recent
 from ..design.streams import Keys
 from .records import Arrays
 from .replicate import Page, Program

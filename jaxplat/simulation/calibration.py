@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, between, muted, warn, whole
+from ..compute.normal.basics import normal_quantile, normal_tail
 from ..design.design import Design, require_design
-from ..estimates.normal import normal_quantile, normal_tail
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
 from .simulate import simulate

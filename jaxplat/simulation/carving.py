@@ -12,13 +12,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..base import backend, limits
-from ..base.arrays import Array, float64
-from ..base.compilation import compiled
-from ..base.display import Displayed
+from ..base import limits
 from ..base.errors import InputError, between, muted, shown, warn, whole
-from ..base.footprint import Footprint
-from ..base.staging import Staged, require_function, stage
+from ..compute import backend
+from ..compute.arrays import Array, float64
+from ..compute.compilation import compiled
+from ..compute.footprint import Footprint
+from ..compute.staging import Staged, require_function, stage
+from ..results.display import Displayed
+from ..results.estimate import Estimate
 from ..trials.trial import Trial
 
 if TYPE_CHECKING:
@@ -81,7 +83,7 @@ class Carved(Displayed):
             with muted():
                 output = analysis(parallel.with_counts(kept))
             # Every draw's influence function would fill the memory.
-            return jax.tree.map(_without_influence, output, is_leaf=lambda x: hasattr(x, "source"))
+            return jax.tree.map(_without_influence, output, is_leaf=lambda x: isinstance(x, Estimate))
 
         staged = stage(of_subset, self.kept[0], what="The analysis")
         batch = min(_ROWS_AT_ONCE // self.kept.shape[1], len(self))
@@ -171,7 +173,7 @@ def _in_quarters(trial: Trial) -> Trial:
 
 
 def _without_influence(result: Any) -> Any:
-    return dataclasses.replace(result, source=None) if hasattr(result, "source") else result
+    return result.without_rows() if isinstance(result, Estimate) else result
 
 
 @compiled

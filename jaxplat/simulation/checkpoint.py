@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import re
 import uuid
@@ -39,15 +40,17 @@ def locked(folder: PathLike) -> Iterator[None]:
     if _has_files(Path(folder)) and not Path(folder, _MANIFEST).exists():
         raise InputError(f"{folder} holds other files and is not a checkpoint. Give a new or empty folder.")
     try:
-        held = filelock.FileLock(Path(folder, _LOCK)).acquire(timeout=0)
+        held = filelock.FileLock(Path(folder, _LOCK), fallback_to_soft=False).acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(
             f"Another run is using the checkpoint in {folder}. Wait for it to finish, or give a new folder."
         ) from None
-    except NotImplementedError:  # Some cluster file systems have no locks. Each range still says whose it is.
-        held = contextlib.nullcontext()  # type: ignore[assignment]
     except OSError as error:
-        raise InputError(f"Cannot use {folder} as a checkpoint folder: {error.strerror}.") from error
+        # Some cluster file systems have no locks, and a file in place of one would outlive a killed run. There we do
+        # without: each range still says whose it is.
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise InputError(f"Cannot use {folder} as a checkpoint folder: {error.strerror}.") from error
+        held = contextlib.nullcontext()  # type: ignore[assignment]
     with held:
         yield
 

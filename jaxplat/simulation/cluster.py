@@ -13,8 +13,8 @@ import uuid
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
-from ..base.compilation import Recent
 from ..base.errors import InputError, warn
+from ..compute.compilation import Recent
 from .executors import Finished
 from .runner import Chunk, Examined, Outline, Runner
 from .sharing import Job

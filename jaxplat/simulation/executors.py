@@ -9,7 +9,7 @@ import queue
 from collections.abc import Generator, Sequence
 from typing import Any, Protocol, TypeAlias
 
-from ..base import backend
+from ..compute import backend
 from .records import Arrays
 from .runner import Chunk, Examined, Outline, Piece, Runner
 from .sharing import Job

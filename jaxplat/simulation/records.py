@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.labels import Rows
-from ..estimates.plain import PlainArray
-from ..estimates.result import Result
+from ..results.plain_array import PlainArray
+from ..results.result import Result
 
 Arrays: TypeAlias = dict[str, Any]  # "<result's position>/<field>", and those `OF_THE_TRIAL`
 Descriptions: TypeAlias = dict[str, dict[str, Any]]

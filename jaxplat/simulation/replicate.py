@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array, own_settings
-from ..base.compilation import program_of
 from ..base.errors import muted
-from ..base.footprint import Footprint
 from ..base.labels import Rows
-from ..base.staging import Staged, stage
+from ..compute.arrays import Array, own_settings
+from ..compute.compilation import program_of
+from ..compute.footprint import Footprint
+from ..compute.staging import Staged, stage
 from ..design.adaptive import Adaptation, adaptive_shapes, adaptive_trial
 from ..design.analysis import Analysis, named_results, own_results, times_in
 from ..design.design import Design
@@ -27,14 +27,15 @@ from ..design.population import forecast
 from ..design.sampling import simulated_trial, trial_shapes
 from ..design.streams import Keys
 from ..engine.compress_traced import READS_ROWS
-from ..estimates import checks
-from ..estimates.flags import Flag, has
 from ..monitoring.record import MONITORING, Decisions
 from ..monitoring.rule import Monitoring
+from ..results import kinks
+from ..results.flags import Flag, has
 from ..trials.as_of import known_on
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 from .records import OF_THE_TRIAL, Arrays, Descriptions, record
+from .truth import Tested, tests_of_results
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Int
@@ -55,6 +56,7 @@ class Page(NamedTuple):
 class Program:
     descriptions: Descriptions
     times: tuple[float, ...]
+    tests: dict[str, Tested]
 
     def __init__(
         self,
@@ -83,47 +85,37 @@ class Program:
             with_room = dataclasses.replace(trial, capacity=capacity)
             results = own_results(analysis, with_room) if rule else named_results(analysis(with_room))  # type: ignore[misc]
             arrays, self.descriptions = record(results, keep_covariance)
-            self.times = times_in(results)
+            self.times, self.tests = times_in(results), tests_of_results(results)
             overflows = [has(jnp.asarray(x), Flag.OUT_OF_ROOM).any() for n, x in arrays.items() if n.endswith("/flags")]
             return arrays, capacity.held(trial) & ~jnp.array([False, *overflows]).any()
 
         self.structure = structure
-        with own_settings(), muted(), checks.deferred() as deferred:
+        with own_settings(), muted(), kinks.deferred() as deferred:
             self.sampler = trace_sampler(designs[0].sampler, structure)
             self.adaptation = None if rule is None else Adaptation.of(rule, structure)
-            shapes = (
-                trial_shapes(structure)
-                if self.adaptation is None
-                else adaptive_shapes(structure, self.adaptation.shape)
-            )
-            self.analysis = whole = stage(recorded, shapes, what="The analysis", advice=_ADVICE)
             self._decisions: dict[str, Any] = {}
-            if (adaptation := self.adaptation) is not None:
-                whole = stage(lambda trial: (self.analysis(trial), adaptation.look(trial)), shapes, what="The analysis")
+            if (adaptation := self.adaptation) is None:
+                self.analysis = whole = stage(recorded, trial_shapes(structure), what="The analysis", advice=_ADVICE)
+            else:
+                at_a_look = adaptive_shapes(structure, adaptation.shape)
+                ended = dataclasses.replace(at_a_look, stopped_early=np.zeros((), bool))
+                self.analysis = stage(recorded, ended, what="The analysis", advice=_ADVICE)
+                whole = stage(
+                    lambda x, y: (self.analysis(x), adaptation.look(y)), ended, at_a_look, what="The analysis"
+                )
                 self._describe_decisions(adaptation)
         self.has_checks = deferred.wanted
         self.footprint = Footprint.of(whole)
 
     def _describe_decisions(self, adaptation: Adaptation) -> None:
         """They are recorded after the analysis's own results."""
-        arms = self.structure.protocol.arms
-        codes, figures, by_look = (
-            np.zeros(len(arms), np.int32),
-            np.zeros(len(arms)),
-            np.zeros((len(arms), len(adaptation.targets))),
+        rows = Rows(("arm",), tuple(zip(self.structure.protocol.arms)))
+        code, figure, by_look = (
+            np.zeros(len(rows), np.int32),
+            np.zeros(len(rows)),
+            np.zeros((len(rows), len(adaptation.targets))),
         )
-        example = Decisions(
-            codes,
-            codes,
-            figures,
-            figures,
-            figures,
-            by_look,
-            by_look,
-            codes,
-            Rows(("arm",), tuple(zip(arms))),
-            adaptation.numbers,
-        )
+        example = Decisions(code, code, figure, figure, figure, by_look, by_look, code, rows, adaptation.numbers)
         arrays, description = record({MONITORING: example}, None)
         self._decisions = {f"{len(self.descriptions)}/{name[2:]}": x for name, x in arrays.items()}
         self.descriptions |= description
@@ -195,6 +187,7 @@ def _in_batches(
         else:
             trial, decisions = adaptive_trial(structure, numbers, places, keys, sampler, adaptation)
             participants, duration = decisions.pop("enrolled"), decisions["duration"].max()
+            del decisions["boundaries"], decisions["ended_short"]
         arrays, fits = analysis(trial)
         events = (trial.event == 1).sum(dtype=np.int32) if trial.counts is None else (trial.event == 1) @ trial.counts
         arrays |= {f"{results - 1}/{name}": x for name, x in decisions.items()}

@@ -9,22 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import own_settings
-from ..base.compilation import Recent, hurried
-from ..base.errors import InputError, muted
-from ..design.analysis import at_population, named_results, with_rule
-from ..design.population import most_atoms
+from ..base.errors import muted
+from ..compute import backend
+from ..compute.arrays import own_settings
+from ..compute.compilation import Recent, hurried
+from ..design.analysis import named_results, with_rule
 from ..design.sampling import sample
-from ..estimates import checks
-from ..estimates.result import Result
-from ..inference.hypothesis import Test
+from ..results import kinks
 from .batches import Batches
 from .records import Arrays, Descriptions
 from .sharing import Job, shared_programs
+from .truth import given_truth, population_truth
 
 CHECKED_REPLICATES = 4
-_TRUTH_STEPS = 1000
 
 
 class Piece(NamedTuple):
@@ -53,6 +50,7 @@ class Examined(NamedTuple):
     check_flags: Arrays  # for the first few replicates, by the name of the array that they belong in
     checked: int
     notes: list[str]  # on the design itself
+    used_population: bool
 
 
 _examined: Recent[Examined] = Recent(256)
@@ -93,36 +91,19 @@ class Runner:
         """The true values, and the checks that the replicates leave out. Each runs once, so it is compiled in haste."""
         program, job = self.groups[self._place[scenario][0]].program, self.job
         checked = min(CHECKED_REPLICATES, job.replicates) if program.has_checks else 0
-        design = job.designs[scenario]
+        design, descriptions = job.designs[scenario], program.descriptions
+        given = given_truth(job.truths[scenario] if job.truths else None, descriptions, program.tests)
 
         def examined() -> Examined:
             with backend.on_the_cpu(), hurried():
-                flags = self._check_flags(scenario, checked)
-                return Examined(self._truth(scenario), flags, checked, list(design.notes))
+                flags, analysis = self._check_flags(scenario, checked), with_rule(job.analysis, job.monitoring)
+                truth = population_truth(design, analysis, descriptions, program.times, given)
+            return Examined(truth, flags, checked, list(design.notes), bool(truth))
 
-        key = (program.identity, repr(program.descriptions), repr(design.to_dict()), checked and (job.seed, checked))
-        return _examined.get_outside_the_lock(key, examined)
-
-    def _truth(self, scenario: int) -> dict[str, np.ndarray]:
-        """Each result's true values at the population, without censoring or monitoring."""
-        design, program = self.job.designs[scenario], self.groups[self._place[scenario][0]].program
-        names = [name for name, each in program.descriptions.items() if Result.kinds[each["type"]].has_truth]
-        if not names:
-            return {}
-        room = 0 if design.sampler else most_atoms(design.model, _TRUTH_STEPS, censored=False)
-        analysis = with_rule(self.job.analysis, self.job.monitoring)
-        try:
-            with checks.deferred():
-                _, results = at_population(
-                    design, analysis, program.times, censored=False, steps=_TRUTH_STEPS, room=room
-                )
-        except (InputError, TypeError):
-            # An analysis may be tied to the number of rows. A test's power needs no truth, so only its errors go
-            # uncounted.
-            if not all(issubclass(Result.kinds[program.descriptions[name]["type"]], Test) for name in names):
-                raise
-            return {}
-        return {name: np.asarray(results[name].truth) for name in names}
+        of_design = repr(design.to_dict()), design.model.population_size
+        key = (program.identity, repr(descriptions), of_design, tuple(given), checked and (job.seed, checked))
+        known = _examined.get_outside_the_lock(key, examined)
+        return known._replace(truth=known.truth | given)
 
     def _check_flags(self, scenario: int, replicates: int) -> Arrays:
         job, design = self.job, self.job.designs[scenario]
@@ -133,5 +114,5 @@ class Runner:
                 results = named_results(with_rule(job.analysis, job.monitoring)(jax.tree.map(jnp.asarray, trial)))
             for position, result in enumerate(results.values()):
                 if "flags" in result.stored_arrays:
-                    flags.setdefault(f"{position}/flags", []).append(np.asarray(result.flags) & int(checks.CHECKED))
+                    flags.setdefault(f"{position}/flags", []).append(np.asarray(result.flags) & int(kinks.CHECKED))
         return {name: np.array(rows) for name, rows in flags.items()}

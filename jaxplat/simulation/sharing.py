@@ -7,9 +7,9 @@ import functools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ..base import backend
-from ..base.compilation import Recent
 from ..base.errors import InputError
+from ..compute import backend
+from ..compute.compilation import Recent
 from ..design.adaptive import monitored_structure
 from ..design.analysis import Analysis
 from ..design.design import Design
@@ -34,6 +34,7 @@ class Job:
     batch_size: int | None
     stream: str
     monitoring: Monitoring | None = None
+    truths: tuple[Any, ...] = ()  # for each design, any true values that were given
 
     def structure(self, scenario: int) -> Structure:
         structure = monitored_structure(self.designs[scenario].model.structure, self.monitoring)

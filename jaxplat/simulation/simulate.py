@@ -46,14 +46,16 @@ def simulate(  # type: ignore[misc]
     threads: int | None = None,
     keep_covariance: bool | None = None,
     monitoring: Monitoring | None = None,
+    truth: Any = None,
+    population_size: int | None = None,
 ) -> Study | Studies:
     """Run an analysis on many simulated trials. Replicate i depends only on the design, the seed and i.
 
     Args:
         design: What to draw the trials from: a design, a `design.grid(...)`, or a dict of designs by name.
             Scenarios that differ only in their numbers are compiled once.
-        analysis: A function of a `Trial` that returns an Estimate, a test or an array, or a dict of those.
-            It is traced by JAX, and run once more on the population for the true values.
+        analysis: A function of a `Trial` that returns an Estimate, a test or an array, or dicts and tuples of
+            those, whose nested names are joined by dots. It is traced by JAX, and run once more on the population for the true values.
         replicates: How many trials, for each scenario.
         seed: Fixes the trials. Scenarios share it.
         client: A `dask.distributed.Client` to run on.
@@ -65,6 +67,10 @@ def simulate(  # type: ignore[misc]
             only for those of up to 32 rows.
         monitoring: A rule for interim looks. The analysis then gets each trial as it ran, and may be None. The study
             gains the result "monitoring".
+        truth: True values by result, in row order, as in {"hr": [0.7, 0.8]}. Those results are then not computed on the
+            population. For scenarios whose true values differ, give a function from a design to such a dict.
+        population_size: For a design with its own function for its data, the size of the one sample that stands for
+            its population; by default two million.
 
     Returns:
         A `Study` for a design. For scenarios, `Studies`: each one's `Study`, as it would be on its own.
@@ -78,6 +84,8 @@ def simulate(  # type: ignore[misc]
     """
     scenarios = None if isinstance(design, Design) else as_scenarios(design)
     designs = (design,) if isinstance(design, Design) else tuple(design.values())
+    truths = tuple(truth(each) if callable(truth) else truth for each in designs)
+    designs = tuple(each.with_population_size(population_size) for each in designs)
     if monitoring is None or analysis is not None:
         require_analysis(analysis)
     job = Job(
@@ -88,6 +96,7 @@ def simulate(  # type: ignore[misc]
         keep_covariance=keep_covariance,
         batch_size=None if batch_size is None else whole("batch_size", batch_size, 1, 2**20),
         stream=OWN_STREAM,
+        truths=truths,
         monitoring=None if monitoring is None else require_rule(monitoring),
     )
     threads = None if threads is None else whole("threads", threads, 1, 4096)
@@ -131,6 +140,14 @@ def _studies(
     for design, manifest, arrays, found in zip(job.designs, manifests, gathering.arrays, examined, strict=True):
         for name, flags in found.check_flags.items():
             arrays[name][: found.checked] |= flags
-        extras = {"sampled_truth": design.sampler is not None, "checked": found.checked, "notes": found.notes}
+        extras: dict[str, Any] = {
+            "sampled_truth": design.sampler is not None,
+            "checked": found.checked,
+            "notes": found.notes,
+        }
+        if any(truth is not None for truth in job.truths):
+            extras["given_truth"] = True
+        if design.sampler is not None:
+            extras["population_size"] = design.model.population_size if found.used_population else None
         studies.append(Study(manifest | extras, arrays, {name: x.copy() for name, x in found.truth.items()}, design))
     return studies

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..base import plotting
-from ..base.display import Displayed
 from ..base.files import PathLike
 from ..design.scenarios import ByScenario, hashable
+from ..results.display import Displayed
 from . import storage
 from .records import Arrays, as_json
 from .study import Study

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..base.display import Displayed
 from ..base.errors import InputError
 from ..base.files import PathLike
 from ..design.analysis import chosen_name
 from ..design.design import Design
-from ..design.population import LARGE_SAMPLE, SAMPLED_NOTE
+from ..design.model import POPULATION_SIZE
+from ..design.population import sampled_note
 from ..design.streams import LEGACY_STREAM
-from ..estimates import checks, summaries
-from ..estimates.flags import MEANING, Flag, has_unexplained
-from ..estimates.plain import PlainArray
-from ..estimates.result import Result
 from ..inference.hypothesis import QUADRATURE_ERROR, Test
 from ..monitoring.record import MONITORING, Decisions
+from ..results import kinks, summaries
+from ..results.display import Displayed
+from ..results.flags import MEANING, Flag, has_unexplained
+from ..results.plain_array import PlainArray
+from ..results.result import Result
 from . import storage
 from .records import OF_THE_TRIAL, Arrays, rebuild
 
@@ -127,9 +129,21 @@ class Study(Displayed):
             figures = [summaries.mean(column, x[:, None], ~np.isnan(x[:, None])) for column, x in columns.items()]
         return pd.DataFrame({column: x for each in figures for column, x in each.items()})
 
+    @property
+    def _sample_size(self) -> float:
+        """Of the sample that the true values come from; infinite where they are exact, or were given."""
+        return (self._manifest["sampled_truth"] and self._manifest.get("population_size", POPULATION_SIZE)) or math.inf
+
+    def truth_of(self, name: str) -> np.ndarray | None:
+        return self._truth.get(name)
+
+    @property
+    def has_given_truth(self) -> bool:
+        return self._manifest.get("given_truth", False)
+
     def true_nulls(self, name: str) -> np.ndarray:
         # A population that is a sample is this many standard errors from the truth, at the most.
-        noise = 4 * (self.participants / LARGE_SAMPLE) ** 0.5 * self._manifest["sampled_truth"]
+        noise = 4 * (self.participants / self._sample_size) ** 0.5
         return np.asarray(self._truth[name] < QUADRATURE_ERROR + noise)
 
     def looks(self) -> pd.DataFrame:
@@ -172,14 +186,14 @@ class Study(Displayed):
         return tuple(text for _, text in self.notes_by_cause())
 
     def notes_by_cause(self) -> list[tuple[Any, str]]:
-        texts = [SAMPLED_NOTE] * bool(self._manifest["sampled_truth"] and self._truth)
+        texts = [sampled_note(int(self._sample_size))] if self._truth and math.isfinite(self._sample_size) else []
         texts += [_LEGACY_NOTE] * (self._manifest.get("stream") == LEGACY_STREAM) + self._manifest.get("notes", [])
         notes: list[tuple[Any, str]] = [(text[:30], text) for text in texts]
         by_flag: dict[Flag, dict[str, int]] = {}
         for name, flag, count in self._flag_counts():
             by_flag.setdefault(flag, {})[name] = count
         for flag, counts in by_flag.items():
-            checked = flag in checks.CHECKED and self._manifest.get("checked")
+            checked = flag in kinks.CHECKED and self._manifest.get("checked")
             among = f"the {checked} replicates checked" if checked else f"{len(self):,} replicates"
             notes.append((flag, f"In {max(counts.values()):,} of {among} ({', '.join(counts)}): {MEANING[flag]}."))
         for name, result in self._results.items():

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import Array, float64, is_traced, namespace
 from ..base.errors import InputError
+from ..compute.arrays import Array, float64, is_traced, namespace
 from .dates import as_days
 
 if TYPE_CHECKING:

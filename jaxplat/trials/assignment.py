@@ -11,7 +11,7 @@ import pandas as pd
 from ..base.columns import numbers, refuse, rows_named
 from ..base.errors import InputError, listing
 from ..base.labels import Label, encode, folded, position
-from ..base.segments import segment_sum
+from ..compute.segments import segment_sum
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import Array, namespace
 from ..base.columns import refuse
 from ..base.errors import InputError, listing, shown
+from ..compute.arrays import Array
 from ..measures.measure import Measure, Schema, raw_columns
 from .dates import as_days
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _MOST_LEVELS = 50
 
@@ -46,18 +43,6 @@ def read_baseline(
     return columns, measure.schema, _idle_notes(columns, measure.schema)
 
 
-def regressors(columns: Mapping[str, Array], schema: Schema, names: Iterable[str]) -> Float[Array, "column row"]:
-    """A row for each column of numbers, and one for each label but the first of the others."""
-    xp, labels = namespace(dict(columns)), dict(schema.labels)
-    parts = [
-        columns[name] == np.arange(1, len(labels[name]))[:, None] if name in labels else columns[name][None]
-        for name in names
-    ]
-    return xp.stack([row for part in parts for row in part.astype(float)] or [xp.zeros(parts[0].shape[1])])[
-        : sum(map(len, parts))
-    ]
-
-
 def _with_dates_as_days(column: pd.Series[Any], order: str | None) -> pd.Series[Any]:
     if column.dtype.kind == "m":
         return column.dt.total_seconds()
@@ -70,7 +55,8 @@ def _with_dates_as_days(column: pd.Series[Any], order: str | None) -> pd.Series[
 def _idle_notes(columns: Mapping[str, Array], schema: Schema) -> list[str]:
     constant = [name for name, column in columns.items() if column[0] == column[-1] and (column == column[0]).all()]
     notes = [f"Baseline column {shown(name)} is constant, so adjusting for it does nothing." for name in constant]
-    parts = {name: regressors(columns, schema, [name]) for name in columns if name not in constant}
+    measure = Measure(dict(columns), np.ones(len(next(iter(columns.values())))), schema)
+    parts = {name: measure.regressors(name).T for name in columns if name not in constant}
     limits.check(sum(map(len, parts.values())), limits.BASELINE_COLUMNS, "baseline columns, counting each label")
     if len(parts) < 2:
         return notes

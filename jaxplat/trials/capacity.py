@@ -13,7 +13,7 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import Array
+from ..compute.arrays import Array
 
 if TYPE_CHECKING:
     from .trial import Trial

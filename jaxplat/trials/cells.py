@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..base import backend
-from ..base.arrays import Array, namespace
 from ..base.errors import InputError, shown, unknown
 from ..base.labels import Label, as_list
+from ..compute import backend
+from ..compute.arrays import Array, namespace
 from ..measures.measure import Schema
 
 
@@ -138,3 +138,10 @@ def _grouping(cells: Cells, adjusted: tuple[str, ...], by: str | None, _spelling
     if by is None:
         return Grouping(cells, adjusted, by, block_of_cell.ravel(), np.zeros(len(blocks), int), (None,))
     return Grouping(cells, adjusted, by, block_of_cell.ravel(), blocks[:, 0], cells.variable(by)[1])
+
+
+def too_many_levels(name: Any, levels: int) -> str:
+    return (
+        f"Covariate {shown(name)} has {levels:,} levels, too many to give each its own curves. "
+        "Group it into a few, for instance with pandas.cut or pandas.qcut."
+    )

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import tally
 from ..base.columns import rows_named
 from ..base.errors import listing, shown
 from ..base.labels import Label, folded
+from ..compute.arrays import tally
 
 IDENTIFIERS = (
     r"(u?subj(ect)?|pat(ient)?|participant|person|record|p|pt)[ _.-]?(id|no|number)|id|subject|patient|participant"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.arrays import recoded
 from ..base.columns import refuse, rows_named
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_list, encode, folded
+from ..compute.arrays import recoded
 
 _YES_NO = {1.0: 1, "true": 1, "yes": 1, "t": 1, "y": 1, 0.0: 0, "false": 0, "no": 0, "f": 0, "n": 0}
 _MOST_CAUSES = 20

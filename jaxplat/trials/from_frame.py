@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.arrays import recoded, tally
 from ..base.columns import cluster_codes, frequencies, numbers, refuse, refuse_repeats, require_columns, rows_named
 from ..base.errors import InputError, between, listing, one_of, shown, unknown, warn
 from ..base.labels import Label, as_list, encode, position, renumbered
-from ..base.segments import segment_sum
+from ..compute.arrays import recoded, tally
+from ..compute.segments import segment_sum
 from ..measures.measure import Measure, Schema, few_values, raw_columns
 from . import doubts, missing_rows
 from .assignment import ESTIMATED, columns_named, outside_notes, read_assignment, unlike_arms
 from .baseline import read_baseline
-from .cells import Cells
+from .cells import Cells, too_many_levels
 from .dates import Days
 from .event_codes import censor_codes, event_codes, inversion_note
 from .from_dates import require_one_window
@@ -121,8 +121,9 @@ def checked_fields(
     window, windows = (np.zeros(len(frame), np.int32), (1,)) if roles.window is None else coded[roles.window]
     limits.check(len(windows), limits.WINDOWS, f"windows in column {shown(roles.window)}", "Group them.")
     participants = len(frame) if counts is None else counts.sum()
-    for name in roles.covariates:
-        _check_levels(frame[name], len(coded[name][1]), participants / (len(arms) + 1))
+    crowded = [
+        name for name in roles.covariates if _is_crowded(frame[name], coded[name][1], participants, len(arms) + 1)
+    ]
     assignment = read_assignment(frame, roles.arm, arm, arms, controls, roles.eligible, roles.probabilities)
     could_get, notes = assignment.could_get, notes + assignment.notes
     stratifying, eligible, unlike = [coded[name] for name in roles.covariates], None, frozenset[Any]()
@@ -150,7 +151,7 @@ def checked_fields(
         for x in ((of_baseline.labels, schema.labels), (of_baseline.values, schema.values))
     )
     schema = dataclasses.replace(
-        schema, labels=labels, values=(*values, codes), causes=causes, unpacked=tuple(baseline)
+        schema, labels=labels, values=(*values, codes), causes=causes, baseline=tuple(baseline)
     )
     outcome: Outcome = BINARY if roles.time is None else TIME_TO_EVENT
     levels: tuple[Label, ...] = ()
@@ -180,6 +181,11 @@ def checked_fields(
             levels=levels,
             eligible=eligible,
             unlike=unlike,
+            unlike_in_time=assignment.by_probabilities
+            and not roles.eligible
+            and roles.window is None
+            and entry is None,
+            crowded=tuple(crowded),
             weighting=assignment.weighting,
             calendar=entry is not None and entry.dated,
         ),
@@ -288,13 +294,13 @@ def _arms(name: str, coded: _Coded, controls: list[Label]) -> tuple[np.ndarray, 
     return recoded(arm_code, codes), tuple(labels[i] for i in active), placebo, [labels[i] for i in places]
 
 
-def _check_levels(column: pd.Series[Any], levels: int, per_arm: float) -> None:
+def _is_crowded(column: pd.Series[Any], labels: tuple[Label, ...], participants: float, arms: int) -> bool:
+    """Sites or matched pairs are, and can still stratify a hazard ratio. A measurement or an identifier is refused."""
+    levels = len(labels)
     measured = column.dtype.kind in "iuf" and levels > 50
-    if measured or levels > limits.COVARIATE_LEVELS or (levels > 20 and per_arm / levels < 10):
-        raise InputError(
-            f"Covariate {shown(column.name)} has {levels:,} levels, too many to give each its own curves. "
-            "Group it into a few, for instance with pandas.cut or pandas.qcut."
-        )
+    if (measured and any(label % 1 for label in labels)) or levels > min(limits.STRATA, max(20, participants / 2)):  # type: ignore[operator]
+        raise InputError(too_many_levels(column.name, levels))
+    return measured or levels > limits.COVARIATE_LEVELS or (levels > 20 and participants / arms / levels < 10)
 
 
 def _strata(covariates: list[_Coded], rows: int) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:

@@ -7,8 +7,8 @@ import math
 from numbers import Real
 from typing import Any
 
-from ..base.arrays import Array, static_numbers
 from ..base.errors import InputError, shown
+from ..compute.arrays import Array, static_numbers
 
 
 @dataclasses.dataclass(frozen=True)

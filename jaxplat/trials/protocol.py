@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..base.arrays import Array
 from ..base.labels import Label
+from ..compute.arrays import Array
 from ..measures.measure import Schema
 from .cells import Cells
 from .outcomes import TIME_TO_EVENT, Outcome
@@ -27,10 +27,13 @@ class Protocol:
     outcome: Outcome = TIME_TO_EVENT
     designed: bool = False  # whether the trial comes from a design
     population: bool = False  # whether the counts are a design's expected ones
+    uncensored: bool = False  # whether that population is followed for ever, as for true values
     schema: Schema = Schema(values=(("event", (0, 1)),))  # of the event and the kept columns
     levels: tuple[Label, ...] = ()  # of an ordinal outcome, lowest first
     eligible: tuple[tuple[bool, ...], ...] | None = None  # arm by stratum, where not everyone can get every arm
     unlike: frozenset[frozenset[Label]] = frozenset()  # pairs of arms that were open to different people
+    unlike_in_time: bool = False  # whether that is known only from probabilities of 0, with no windows to explain them
+    crowded: tuple[str, ...] = ()  # covariates with too many levels for each to have its own curves
     weighting: str | None = None  # by randomization probabilities that are "known" or "estimated"
     calendar: bool = False  # whether `entry` is in days since 1970, rather than on the trial's own clock
     untied: bool = False  # whether a simulated trial's event times are sure to differ

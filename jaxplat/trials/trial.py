@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.arrays import Array, is_traced, namespace, pytree
 from ..base.columns import frequencies, require_columns
-from ..base.display import Displayed
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_list, position
-from ..estimates.result import require_concrete
+from ..compute.arrays import Array, is_traced, namespace, pytree
 from ..measures.measure import Measure
+from ..results.display import Displayed
+from ..results.influence import Origin
+from ..results.result import require_concrete
 from .as_of import trial_as_of
 from .assignment import ESTIMATED
 from .capacity import Capacity
@@ -33,7 +34,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@pytree("protocol", "capacity", "atoms_foreseen", host_only=("remarks",))
+_OPEN_AT_OTHER_TIMES = (
+    "The arms were open at different times, to judge by where their probabilities are 0, so comparing them assumes that "
+    "each one's effect is the same throughout. Give window= to say when. If the zeros mark who was eligible, give "
+    "eligible="
+)
+
+
+@pytree("protocol", "capacity", "atoms_foreseen", "by_rows", host_only=("remarks",))
 class Trial(Displayed):
     """A randomized trial whose active arms share a control. Make one with `from_frame` or `read_trial`.
 
@@ -57,9 +65,11 @@ class Trial(Displayed):
     baseline: dict[str, Array] = dataclasses.field(default_factory=dict)
     probability: Float[Array, " row"] | None = None  # of the arm that each got
     schedule: Bool[Array, "arm window"] | None = None  # in an adaptive trial, the part of the protocol's that was used
+    stopped_early: Array | None = None  # whether a rule stopped some arm before its last look
     remarks: tuple[str, ...] = ()
     capacity: Capacity | None = None  # for a simulated trial
     atoms_foreseen: int = 0  # per arm and cell: room to leave, so that a design's populations share compiled code
+    by_rows: bool = False  # whether `compare` must take its plain route, as a second opinion
 
     @classmethod
     def from_frame(
@@ -210,6 +220,46 @@ class Trial(Displayed):
         return tuple(dict(self.protocol.cells.covariates))
 
     @property
+    def outcome(self) -> str:
+        """Its kind: "time-to-event", "binary", "continuous" or "ordinal"."""
+        return self.protocol.outcome.name
+
+    @property
+    def levels(self) -> tuple[Label, ...]:
+        """The labels of an ordinal outcome, lowest first."""
+        return self.protocol.levels
+
+    @property
+    def competing(self) -> tuple[Label, ...]:
+        """The codes of the competing events."""
+        return self.protocol.schema.causes[1:]
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether two events may share a time. If not, an estimand can skip its correction for ties."""
+        if self.on_grid or is_traced(self.time, self.event, self.counts):
+            return self.on_grid or not (self.protocol.untied and self.capacity is not None)
+        events = (np.asarray(self.event) == 1) & (np.asarray(self.mass) > 0)
+        return bool(
+            (np.asarray(self.mass)[events] > 1).any() or len(np.unique(np.asarray(self.time)[events])) < events.sum()
+        )
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether it is a design's population, in which each row stands for a short stretch of continuous values."""
+        return self.protocol.schema.gridded
+
+    @property
+    def uncensored(self) -> bool:
+        """Whether it is a design's population with no dropout and no cut, from which true values come."""
+        return self.protocol.uncensored
+
+    @property
+    def origin(self) -> Origin:
+        origin = Origin(self.counts, self.clusters, self.arm, self.stopped_early, self.protocol.unlike)
+        return dataclasses.replace(origin, why_unlike=_OPEN_AT_OTHER_TIMES) if self.protocol.unlike_in_time else origin
+
+    @property
     def open(self) -> dict[Label, list[Label]]:
         """The windows in which each arm was randomized."""
         return {
@@ -252,6 +302,12 @@ class Trial(Displayed):
         }
         if protocol.designed and self.entry is not None:
             columns["entry"] = self.entry
+        special = {
+            "baseline columns": self.baseline,
+            "probabilities": protocol.weighting,
+            "eligibility": protocol.eligible,
+        }
+        schema = dataclasses.replace(schema, left_out=tuple(name for name, given in special.items() if given))
         return Measure(columns, self.mass, schema, clusters=self.clusters)
 
     def to_frame(self) -> pd.DataFrame:
@@ -342,8 +398,10 @@ class Trial(Displayed):
 
     def rows_where(self, chosen: np.ndarray) -> Trial:
         """Some of the rows, which must be known."""
-        rows = jax.tree.map(lambda x: np.asarray(x)[chosen], dataclasses.replace(self, schedule=None))
-        return dataclasses.replace(rows, schedule=self.schedule, remarks=self.remarks)
+        rows = jax.tree.map(
+            lambda x: np.asarray(x)[chosen], dataclasses.replace(self, schedule=None, stopped_early=None)
+        )
+        return dataclasses.replace(rows, schedule=self.schedule, stopped_early=self.stopped_early, remarks=self.remarks)
 
     def merge_windows(self, *groups: Any) -> Trial:
         """Join small windows for adjustment: `merge_windows([1, 2], [4, 5])`, or `({"early": [1, 2]})`.
@@ -417,3 +475,10 @@ def _named_groups(groups: tuple[Any, ...]) -> list[tuple[Label, list[Label]]]:
     if any(len(members) < 2 for members in lists):
         raise InputError("merge_windows takes lists of two or more windows, such as merge_windows([1, 2]).")
     return [("+".join(map(str, members)), members) for members in lists]
+
+
+def require_trial(trial: Any) -> None:
+    if not isinstance(trial, Trial):
+        raise InputError(f"Expected a Trial, not {type(trial).__name__}. Use jp.Trial.from_frame or jp.read_trial.")
+    if trial.time.ndim != 1:
+        raise InputError("This Trial holds a batch of trials. Analyze it under jax.vmap.")

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jaxplat.base.logarithm import log1p
+from jaxplat.compute.logarithm import log1p
 
 
 def test_it_agrees_with_numpy_everywhere():

@@ -3,8 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from jaxplat.benchmark.machine import largest_difference
 from jaxplat.cli.main import main
+from jaxplat.studies.benchmark.machine import largest_difference
 
 
 @pytest.mark.slow

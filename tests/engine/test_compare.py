@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplat as jp
-from jaxplat.base import backend
+from jaxplat.compute import backend
+from jaxplat.compute.sorting import grouped, order_by_block_and_time, true_positions
 from jaxplat.engine.layout import Sizes, layout_for
-from jaxplat.engine.sorting import grouped, order_by_block_and_time, true_positions
 from tests import closed_form
 from tests.trials_for_tests import as_trial, assert_same, binary, compilations, platform, quietly
 

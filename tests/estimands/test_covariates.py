@@ -1,5 +1,7 @@
 """Baseline columns, eligibility, probabilities and doubly robust risks."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.engine.compare import plain_rows
 from tests.trials_for_tests import as_trial, assert_same, platform, quietly
 
 COLON = ["age", "sex", "node4", "obstruct", "extent"]
@@ -108,8 +109,7 @@ def test_an_arm_is_compared_with_the_controls_who_could_have_had_it(frame):
     with quietly():
         trial = as_trial(frame, eligible={"B": "could"})
         found, alone = jp.relative_risk(trial, 10), jp.relative_risk(as_trial(frame[frame.could == "yes"]), 10)
-        with plain_rows():
-            assert_same(jp.relative_risk(trial, 10), found)
+        assert_same(jp.relative_risk(dataclasses.replace(trial, by_rows=True), 10), found)
     assert_same(found.sel(arm="B"), alone.sel(arm="B"))
     assert_same(found.sel(arm="A"), jp.relative_risk(as_trial(frame), 10).sel(arm="A"))
     with pytest.warns(jp.AnalysisWarning, match="open to different people"):

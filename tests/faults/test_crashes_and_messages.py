@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.base import compilation
+from jaxplat.compute import compilation
 from jaxplat.simulation import cluster
 from tests.designs_for_tests import analysis, binary, small
 from tests.trials_for_tests import as_trial, compilations, platform, quietly

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxplat as jp
-from jaxplat.base import compilation
+from jaxplat.compute import compilation
 from jaxplat.inference.noninferiority import projected_gradient
 from tests import exact_likelihood_ratio as exact
 from tests.trials_for_tests import as_trial, quietly

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxplat as jp
-from jaxplat.base.arrays import float64
-from jaxplat.estimates.normal import all_below
+from jaxplat.compute.arrays import float64
+from jaxplat.compute.normal.across_arms import all_below
 
 
 def equicorrelated(value, rho):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxplat as jp
-from jaxplat.monitoring.boundaries import next_boundary
+from jaxplat.compute.normal.across_looks import next_boundary
 from jaxplat.monitoring.look import canonical
 from jaxplat.monitoring.report import stagewise_drifts, stagewise_tail
 

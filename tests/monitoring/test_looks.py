@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.benchmark.cases import three_arms
+from jaxplat.studies.benchmark.cases import three_arms
 from tests.trials_for_tests import as_trial, compilations, quietly
 
 RULE = jp.Monitoring(jp.log_rank, events=[80, 160, 240], futility=[0, 0.5])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxplat as jp
-from jaxplat.base import backend
+from jaxplat.compute import backend
 from jaxplat.design.streams import OWN_STREAM
 from jaxplat.simulation.batches import Batches
 from jaxplat.simulation.runner import Runner

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxplat as jp
-from jaxplat.base import compilation
+from jaxplat.compute import compilation
 from jaxplat.simulation.checkpoint import Checkpoint
 from jaxplat.simulation.runner import Runner
 from tests.designs_for_tests import small

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
-from jaxplat.benchmark.cases import fifty_scenarios, small_analysis
+from jaxplat.studies.benchmark.cases import fifty_scenarios, small_analysis
 from tests.designs_for_tests import small
 from tests.trials_for_tests import compilations, quietly
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxplat.validation import sizes
+from jaxplat.studies.validation import sizes
 
 
 def test_the_intersection_test_reaches_its_level_only_when_one_comparison_binds():

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from ...base import limits
-from ...base.arrays import Array, float64, is_traced, namespace
 from ...base.errors import InputError, between, listing, one_of, shown
 from ...base.labels import Label, Rows, position
-from ...estimates import checks
-from ...estimates.contrasts import Theta, TracedContrast, as_contrast, require_ranking
-from ...estimates.estimate import Estimate
-from ...estimates.flags import Flag, Note, flags_where, general_notes, inherit, inherit_notes
-from ...estimates.intervals import INTERVALS, NEEDS_COUNTS
-from ...estimates.normal import chi_squared_tail, correlation_of, normal_quantile, normal_tail
-from ...estimates.profile import Profile, far_from_wald_note
-from ...estimates.result import with_notes
-from ...estimates.scales import arms_by_group, refuse_efficacy
+from ...compute.arrays import Array, float64, is_traced, namespace
+from ...compute.normal.basics import chi_squared_tail, correlation_of, normal_quantile, normal_tail
+from ...results import kinks
+from ...results.contrast.profile import Profile, far_from_wald_note
+from ...results.contrast.theta import Theta, TracedContrast, as_contrast, require_ranking
+from ...results.estimate import Estimate
+from ...results.flags import Flag, Note, flags_where, general_notes, inherit, inherit_notes
+from ...results.intervals import INTERVALS, NEEDS_COUNTS
+from ...results.quantity import LOWER, chosen_direction
+from ...results.result import with_notes
+from ...results.scales import arms_by_group, refuse_efficacy
 from ..marginal import Marginal, rival_tests, threshold_test
 from .inversion import smallest_margins
 from .likelihood_ratio import Null, likelihood_ratio
@@ -38,7 +39,7 @@ def noninferiority(
     alpha: float = 0.025,
     method: str = "intersection",
     contrast: Theta = "difference",
-    better: str = "lower",
+    better: str = LOWER,
     scale: str | None = None,
     *,
     interval: str | None = None,
@@ -58,7 +59,8 @@ def noninferiority(
         alpha: The one-sided level.
         method: "intersection", or the very conservative "likelihood-ratio".
         contrast: "difference", "ratio", "log-ratio", or a `Contrast` or JAX function that rises in r1 and falls in r2.
-        better: Which estimates are better: "lower" risks of a bad event, "higher" ones of a good event.
+        better: Which estimates are better: "lower" risks of a bad event, "higher" ones of a good event. By default as
+            their `Quantity` says, or else lower.
         scale: By default the threshold of a ratio, and the ratio of two arms, are tested on the log scale;
             "linear" is the paper's test. An estimate with linear intervals gets a linear threshold test.
         interval: "mover" tests with few-event limits. By default only an arm with no events gets them. "profile"
@@ -75,14 +77,13 @@ def noninferiority(
     array([4.])
     """
     one_of("method", method, METHODS)
-    one_of("choice of better", better, ("lower", "higher"))
     one_of("scale", scale, (None, "linear", "log"))
     one_of("interval", interval, (None, *INTERVALS))
     alpha = between("alpha", alpha, 0, 0.5)
     groups, arms, table = arms_by_group(estimate)
     chosen = position("candidate arm", candidate, arms)
     refuse_efficacy(estimate)
-    theta = as_contrast(contrast)
+    theta, better = as_contrast(contrast), chosen_direction(estimate.quantity, better)
     require_ranking(theta)
     margins, margin_labels = checked_margins(theta, margin, tolerance, better, superiority)
     if method == "likelihood-ratio" and is_traced(margins, theta.staged):
@@ -173,12 +174,12 @@ def noninferiority(
     )
 
     def fresh() -> list[Note]:
-        general = general_notes(raised, rows, ~(Flag.UNDEFINED | Flag.ZERO_STD_ERROR))
+        general = general_notes(raised, rows, ~(Flag.UNDEFINED | Flag.ZERO_STD_ERROR), estimate.meanings)
         if (
             others.size
             and theta.is_plain_function
             and (method, interval) == ("intersection", None)
-            and checks.are_running()
+            and kinks.are_running()
         ):
             value, reach = tests[-1].estimate, np.abs(tests[-1].limit - tests[-1].estimate)
             far = Profile.of(estimate, first, second, theta).far_from_wald(value - reach, value + reach, critical)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from ...base.arrays import Array, is_traced, namespace
+from ...compute.arrays import Array, is_traced, namespace
 from .likelihood_ratio import Null, likelihood_ratio
 
 if TYPE_CHECKING:

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.arrays import Array, to_host
-from ...base.compilation import compiled
-from ...base.staging import Staged
-from ...estimates.contrasts import TracedContrast
+from ...compute.arrays import Array, to_host
+from ...compute.compilation import compiled
+from ...compute.roots import root
+from ...compute.staging import Staged
+from ...results.contrast.theta import TracedContrast
 from .projected_gradient import Piece, inverse_on, minimize
 
 if TYPE_CHECKING:
@@ -130,22 +131,7 @@ def _solve(
 
 def _curved_boundary(theta: Callable[[Array, Array], Array], r2: Array, margin: Array) -> Array:
     """The r1 at which Theta(r1, r2) reaches the margin: 0 if it starts above it, infinite if it never does."""
-    fixed = jax.lax.stop_gradient(r2)
-    smallest, largest = np.log(_SMALLEST_RISK) - 5, np.log(1e9)
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        below = theta(jnp.exp(middle), fixed) < margin
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
-
-    low, high = jax.lax.fori_loop(0, 50, halve, (smallest, largest))
-    root = jax.lax.stop_gradient(jnp.exp(high))
-    # Two Newton steps from the root polish it, and carry its first and second derivatives in r2.
-    for _ in range(2):
-        value, slope = jax.jvp(lambda r1: theta(r1, r2), (root,), (jnp.ones_like(root),))
-        step = (value - margin) / slope
-        root = jnp.where(jnp.abs(step) < 1e-6 * root, root - step, root)  # At the edge of a domain there is no slope.
-    return jnp.where(low == smallest, 0.0, jnp.where(high == largest, jnp.inf, root))
+    return jnp.exp(root(lambda log_r1: theta(jnp.exp(log_r1), r2) - margin, np.log(_SMALLEST_RISK) - 5, np.log(1e9)))
 
 
 def _curved_starts(base: Callable[[Array], Array], first: Array, second: Array, rho: Array, floor: Array) -> Array:

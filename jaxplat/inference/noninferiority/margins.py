@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.arrays import Array, is_traced, namespace, settled, static_numbers
 from ...base.errors import InputError
 from ...base.labels import Label
-from ...estimates.contrasts import TracedContrast
+from ...compute.arrays import Array, is_traced, namespace, settled, static_numbers
+from ...results.contrast.theta import TracedContrast
 
 if TYPE_CHECKING:
     from jaxtyping import Float

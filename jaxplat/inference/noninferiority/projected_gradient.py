@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.arrays import Array
+from ...compute.arrays import Array
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ...base import plotting
-from ...base.arrays import Array, namespace, pytree, to_host
 from ...base.errors import shown
 from ...base.labels import Label, Rows
-from ...estimates import summaries
-from ...estimates.estimate import Estimate
-from ...estimates.flags import Note
-from ...estimates.normal import all_below, normal_quantile, normal_tail
-from ...estimates.result import require_concrete
+from ...compute.arrays import Array, namespace, pytree, to_host
+from ...compute.normal.across_arms import all_below
+from ...compute.normal.basics import normal_quantile, normal_tail
+from ...results import summaries
+from ...results.estimate import Estimate
+from ...results.flags import Note
+from ...results.result import require_concrete
 from ..hypothesis import Test
 
 if TYPE_CHECKING:
@@ -176,10 +177,6 @@ class NoninferiorityTest(Test):
         rejects = np.asarray(self.marginal_z) > normal_quantile(1 - self.alpha)
         weakest = rejects.mean(axis=0).argmin(axis=1)
         return super().rates() | summaries.mean("oracle_rate", rejects[:, np.arange(len(weakest)), weakest])
-
-    @property
-    def basis(self) -> Estimate | None:
-        return self.tested
 
     @property
     def truth(self) -> Array:

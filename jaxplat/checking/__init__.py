@@ -1,0 +1,1 @@
+"""Second opinions on a user's contrast, estimand or whole analysis."""

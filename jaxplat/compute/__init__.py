@@ -1,0 +1,1 @@
+"""Arrays, devices, compilation, random numbers, roots and normal probabilities. Nothing here knows of trials."""

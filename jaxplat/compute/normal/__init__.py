@@ -1,0 +1,1 @@
+"""Every normal probability: of one statistic, across arms, and across looks."""

@@ -1,0 +1,121 @@
+"""`choose_route`: how much can be left out of the data, given what an estimand looks at.
+
+The estimand is traced once on stand-in data, which shows the columns and curves that it reads. Packing is the usual
+route. Plain rows do more arithmetic, but need nothing to be known beforehand.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.errors import InputError
+from ..base.labels import Label
+from ..compute.arrays import is_traced
+from ..compute.pure import traced_once
+from ..compute.staging import Staged, require_function, stage
+from ..measures import uses
+from ..measures.measure import Measure, Schema
+from ..trials.cells import too_many_levels
+from .comparison import Comparison, output_of
+from .request import WHAT, Request, Scope
+
+_FEW_COMPARISONS = 4  # arms times strata: up to here, rows that cannot be compressed are not worth packing either
+_STAND_IN_ATOMS = 1024
+
+
+class Route(NamedTuple):
+    request: Request
+    uses: uses.Uses
+    terms: tuple[Label, ...] | None  # the names of the numbers that the estimand returns
+    by_rows: bool
+    merges_runs: bool  # It takes only curves within strata, so a simulated trial's censored neighbors can merge.
+    moves_censoring: bool  # It takes only risk sets at events within strata, so censored times can move back to those.
+
+
+def choose_route(request: Request) -> Route:
+    trial, _, grouping, horizon, timed, _ = request.scope
+    schema, types = columns_seen(request.scope)
+    shapes = (request.check, schema, tuple(types.items()))
+    staged, used = traced_once(request.promise, shapes, lambda: _survey(request, schema, types))
+    uses.current().inexact |= used.inexact
+    for name in set(grouping.adjusted) & set(trial.protocol.crowded) if used.standardizes else ():
+        advice = "hazard_ratio and log_rank can be stratified by it; for other estimands, leave it out of adjust."
+        raise InputError(f"{too_many_levels(name, len(grouping.cells.variable(name)[1]))} {advice}")
+
+    weighs_rows = trial.protocol.weighting is not None or trial.schedule is not None
+    sees_more = used.population or bool(used.columns & set(trial.baseline))
+    lists_everyone = bool(trial.kept) or (trial.protocol.outcome.has_times and math.isinf(horizon))
+    is_small = len(trial.arms) * grouping.blocks <= _FEW_COMPARISONS
+    gains_nothing = (
+        lists_everyone and is_small and is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept)
+    )
+    across_strata = used.pooled_risk_sets and grouping.blocks > len(grouping.levels)
+    needs_times = "time" in used.columns or timed or request.quantity.ratio_of_risks
+    return Route(
+        request,
+        used,
+        staged.output_shapes.terms,
+        by_rows=trial.by_rows or weighs_rows or sees_more or gains_nothing,
+        merges_runs=not (used.raw_values or used.both_sides),
+        moves_censoring=trial.protocol.outcome.has_times
+        and not (needs_times or across_strata or trial.protocol.population),
+    )
+
+
+def columns_seen(scope: Scope) -> tuple[Schema, dict[str, Any]]:
+    """The schema of a comparison's measures, and the type of each column."""
+    trial = scope.trial
+    schema = dataclasses.replace(trial.protocol.schema, horizon=scope.horizon, in_time_order=True)
+    derived, schema = scope.grouping.cells.columns(np.zeros(0, np.int32), schema)
+    types = {name: x.dtype for name, x in (derived | trial.baseline | trial.kept).items()}
+    return schema, types | {"time": np.float64, "event": np.int32, "active": bool}
+
+
+def _survey(request: Request, schema: Schema, types: dict[str, Any]) -> tuple[Staged, uses.Uses]:
+    columns: Any = {name: jax.ShapeDtypeStruct((_STAND_IN_ATOMS,), dtype) for name, dtype in types.items()}
+    P = Measure(columns, columns["time"], schema)
+    with uses.recording() as used:
+        staged = stage(lambda P, t: output_of(request.estimand, _StandIn(P), t), P, np.float64(0), what=WHAT)
+    used.kinks |= request.check and staged.may_have_kinks([*P.which_leaves_vary(), False])
+    return staged, used
+
+
+class _StandIn(Comparison):
+    """It only notes what is asked of it."""
+
+    def __init__(self, P: Measure) -> None:
+        super().__init__(P.schema)
+        self._whole = P
+
+    @property
+    def measure(self) -> Measure:
+        uses.current().both_sides = True
+        return self._whole
+
+    @property
+    def population(self) -> Measure:
+        uses.current().population = True
+        return self._whole
+
+    def standardize(self, functional: Callable[[Measure], Any]) -> tuple[Any, Any]:
+        uses.current().standardizes = True
+        return (self._in_a_stratum(functional, "standardize"),) * 2
+
+    def over_strata(self, functional: Callable[[Measure], Any]) -> Any:
+        uses.current().stratifies = uses.current().both_sides = True
+        return self._in_a_stratum(functional, "over_strata")
+
+    def _in_a_stratum(self, functional: Callable[[Measure], Any], caller: str) -> Any:
+        require_function(functional, f"The function given to {caller}")
+        warned = len(self._cautions)
+        value = functional(dataclasses.replace(self._whole, schema=dataclasses.replace(self._schema, one_stratum=True)))
+        if len(self._cautions) > warned:
+            raise InputError(f"Call arm.warn in the estimand itself, not in the function given to {caller}.")
+        return jax.tree.map(lambda x: x * jnp.ones(()), value)

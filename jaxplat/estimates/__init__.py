@@ -1,1 +1,0 @@
-"""Estimates: influence functions by differentiation, intervals and contrasts."""

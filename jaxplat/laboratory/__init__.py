@@ -1,1 +1,0 @@
-"""Studies that need both planning and simulation."""

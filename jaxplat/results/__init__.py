@@ -1,0 +1,1 @@
+"""What an analysis returns: estimates, their intervals and their warnings."""

@@ -1,0 +1,63 @@
+"""`AmongArms`: what the results that order arms have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import InputError
+from ..compute.arrays import Array
+from . import summaries
+from .flags import Note
+from .result import Headline, Result
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+    from .estimate import Estimate
+
+
+class AmongArms(Result):
+    """Limits that were made at one level, from an estimate of several arms."""
+
+    value: Float[Array, " row"]
+    lower: Array
+    upper: Array
+    level: float
+    tested: Estimate | None
+
+    headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
+    has_truth = True
+
+    @property
+    def truth(self) -> Array:
+        return self.value
+
+    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+        """A summary's default level stands for the one that the limits were made at."""
+        if options.get("level", 0.95) not in (0.95, self.level) or options.get("scale") or options.get("interval"):
+            raise InputError(
+                f"These intervals were made at the level {self.level:g}. Choose another in the analysis itself."
+            )
+        figures, used = self._against(truth)
+        width = summaries.mean("mean_width", widths := self.per_replicate(), ~np.isnan(widths))
+        return figures | width | summaries.troubles(~used, np.asarray(self.flags))
+
+    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
+        """Its own figures, and the replicates that gave an answer."""
+        raise NotImplementedError
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        return np.asarray(self.upper - self.lower, float)
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        return summaries.plot_coverage(self.rows, summary, self.level, ax)
+
+    def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
+        raise InputError(
+            f"The {self.stored_as} must wait to see which arm happens to lead, so expected cannot plan that. Use "
+            "jp.simulate."
+        )

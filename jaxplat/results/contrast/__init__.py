@@ -1,0 +1,1 @@
+"""Contrasts of two estimates, and their profile intervals."""

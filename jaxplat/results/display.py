@@ -1,0 +1,99 @@
+"""Tables as people read them, in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..compute.arrays import is_traced
+
+_MOST_ROWS = 60
+_EXACT_COLUMNS = ("time", "margin", "arm", "versus", "window", "term", "binding", "candidate", "cut")
+
+
+def printable(text: Any) -> str:
+    """Text with control characters spelt out, so that a label cannot drive the terminal."""
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in str(text))
+
+
+def cells(column: pd.Series[Any]) -> list[str]:
+    """A column as text, with one number of decimals so that the points line up."""
+    if column.dtype.kind == "b":
+        return ["skipped" if pd.isna(value) else "yes" if value else "no" for value in column]
+    if column.dtype.kind != "f":
+        return ["" if pd.isna(value) else printable(value) for value in column]
+    values = column.to_numpy(float)
+    finite = np.abs(values[np.isfinite(values) & (values != 0)])
+    if column.name == "p_value":
+        return ["<0.0001" if value < 1e-4 else _fixed(value, ".4f") for value in values]
+    if column.name in _EXACT_COLUMNS:
+        return ["" if math.isnan(value) else format(value, ".10g") for value in values]
+    if finite.size and (finite == np.round(finite)).all() and finite.max() > 1:
+        return [_fixed(value, ".0f") for value in values]
+    magnitude = math.floor(math.log10(np.median(finite))) if finite.size else 0
+    style = f".{min(max(3 - magnitude, 0), max(3, 2 - magnitude))}f" if -6 < magnitude < 10 else ".3e"
+    return [_fixed(value, style) for value in values]
+
+
+def _fixed(value: float, style: str) -> str:
+    return "NaN" if math.isnan(value) else format(value, style)
+
+
+def text_table(frame: pd.DataFrame) -> str:
+    """Every row, with text to the left and numbers to the right."""
+    columns = []
+    for name, column in frame.items():
+        entries = [printable(name), *cells(column)]
+        width = max(map(len, entries))
+        columns.append([e.rjust(width) if column.dtype.kind in "iuf" else e.ljust(width) for e in entries])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def html_table(frame: pd.DataFrame) -> str:
+    sides = ["right" if column.dtype.kind in "iuf" else "left" for _, column in frame.items()]
+
+    def row(tag: str, entries: Iterable[str]) -> str:
+        pairs = zip(sides, entries, strict=True)
+        return "<tr>" + "".join(f'<{tag} style="text-align:{s}">{html.escape(e)}</{tag}>' for s, e in pairs) + "</tr>"
+
+    body = "".join(row("td", entries) for entries in zip(*(cells(c) for _, c in frame.items()), strict=True))
+    # The classes keep a notebook from typesetting a label such as $5 as mathematics.
+    return (
+        '<table class="tex2jax_ignore mathjax_ignore">'
+        f"<thead>{row('th', map(printable, frame.columns))}</thead><tbody>{body}</tbody></table>"
+    )
+
+
+class Displayed:
+    """Gives a result with a heading, a table and notes its two displays."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        raise NotImplementedError
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def _shortened(self) -> tuple[str, pd.DataFrame, list[str]]:
+        heading, frame = self._display()
+        footer = [f"... and {len(frame) - _MOST_ROWS:,} more rows"] if len(frame) > _MOST_ROWS else []
+        return heading, frame.head(_MOST_ROWS), footer + [f"Note: {note}" for note in self.notes]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"{type(self).__name__}(traced)"
+        heading, frame, footer = self._shortened()
+        wrapped = [textwrap.fill(printable(line), 110, subsequent_indent="  ") for line in footer]
+        return "\n".join([*map(printable, heading.split("\n")), text_table(frame), *wrapped])
+
+    def _repr_html_(self) -> str:
+        heading, frame, footer = self._shortened()
+        title = html.escape(heading).replace("\n", "<br>")
+        notes = "".join(f"<p><small>{html.escape(line)}</small></p>" for line in footer)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b></p>{html_table(frame)}{notes}</div>'

@@ -1,0 +1,139 @@
+"""`Result`: what an analysis returns. Each kind knows how to record, summarize and plan itself.
+
+So a new kind of result is one subclass, and `simulate`, `Study` and `expected` need no change.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..base.errors import InputError, warn
+from ..base.labels import Rows
+from ..compute.arrays import Array, is_traced
+from .display import Displayed
+from .flags import Note, general_notes
+from .summaries import Figures
+
+_Result = TypeVar("_Result", bound="Result")
+
+
+class Headline(NamedTuple):
+    """The columns of a study's summary that its plots show and that two studies are compared on."""
+
+    name: str  # as an axis is labelled
+    column: str
+    comparison: str  # the column that sets two studies side by side
+    by_ratio: bool
+
+
+class Result(Displayed):
+    """Labelled rows of numbers, with a `Flag` for each.
+
+    Numbers are computed first, by code that also runs under tracing. Notes are added by `with_notes`, on the host.
+    """
+
+    rows: Rows
+    flags: Array
+    remarks: tuple[Note, ...] | None  # None after `jit` or `vmap`, which leave only the flags to go by
+
+    # These names are part of the saved format. Add to them, but never change their meaning.
+    stored_as: ClassVar[str]
+    stored_arrays: ClassVar[tuple[str, ...]] = ()  # with one entry for each row
+    stored_labels: ClassVar[tuple[str, ...]] = ()
+    headline: ClassVar[Headline]
+    has_truth: ClassVar[bool] = False  # whether a summary needs its value at the design's population
+    kinds: ClassVar[dict[str, type[Result]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "stored_as" in vars(cls):
+            Result.kinds[cls.stored_as] = cls
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The text of every warning about this result."""
+        return () if is_traced(self.flags) else tuple(dict.fromkeys(note.text for note in self.all_remarks()))
+
+    def all_remarks(self) -> tuple[Note, ...]:
+        return general_notes(np.asarray(self.flags), self.rows) if self.remarks is None else self.remarks
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The arrays that a study keeps of one replicate, and the labels that all replicates share."""
+        arrays = {name: getattr(self, name) for name in self.stored_arrays}
+        return arrays, {name: getattr(self, name) for name in self.stored_labels}
+
+    @classmethod
+    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
+        """The inverse of `record`, for arrays with a leading axis of replicates."""
+        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays}
+        fields |= {name: tuple(x) if isinstance(x := labels[name], list) else x for name in cls.stored_labels}
+        return cls(**fields, rows=rows)  # type: ignore[call-arg]
+
+    @property
+    def truth(self) -> Array:
+        """For the result at a design's population, what `summarize` is to be given."""
+        raise NotImplementedError
+
+    def summarize(self, truth: np.ndarray | None, **options: Any) -> Figures:
+        """The operating characteristics of a batch of replicates."""
+        raise NotImplementedError
+
+    def per_replicate(self, **options: Any) -> np.ndarray:
+        """For a batch, the values whose mean is the headline; NaN where a replicate has none."""
+        raise NotImplementedError
+
+    def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
+        """Draw what `summarize` found."""
+        raise InputError("Only an Estimate (coverage) or a test (power) has a plot, not an array.")
+
+    @property
+    def as_returned(self) -> Any:
+        """This result as the analysis returned it."""
+        return self
+
+    @property
+    def basis(self) -> Any:
+        """The `Estimate` that this result rests on, if that is known."""
+        return getattr(self, "tested", None)
+
+    def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
+        """What a plan shows, given that this is the result at a design's censored population.
+
+        Args:
+            true: The result at the population without censoring.
+            caveats: Notes on where large-sample figures will mislead, about the rows of `basis`.
+        """
+        raise NotImplementedError
+
+    def figures_frame(self, **figures: Any) -> pd.DataFrame:
+        """The labels, and these columns."""
+        require_concrete(self, "to_frame()")
+        frame = self.rows.to_frame(self.flags.shape[:-1])
+        return frame.assign(**{name: np.ravel(figure) for name, figure in figures.items()})
+
+
+def with_notes(
+    result: _Result, inherited: Callable[[], Iterable[Note]] = tuple, fresh: Callable[[], Iterable[Note]] = tuple
+) -> _Result:
+    """Attach the notes, and warn of the `fresh` ones. A traced result has no numbers to write about, and gets none."""
+    if is_traced(result):
+        return result
+    new = tuple(fresh())
+    for note in new:
+        warn(note.text)
+    return dataclasses.replace(result, remarks=(*inherited(), *new))  # type: ignore[type-var]
+
+
+def require_concrete(result: Any, action: str) -> None:
+    if is_traced(result):
+        raise InputError(
+            f"{action} needs actual numbers, so it cannot run while an analysis is being traced. Return the "
+            f"{type(result).__name__} itself from the function, and call {action} on what comes back."
+        )

@@ -1,0 +1,52 @@
+"""Max-t critical values and adjusted p-values, from an estimate's own correlation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..compute.normal.basics import normal_quantile, normal_tail
+from ..compute.normal.simultaneous import two_sided_tail
+from ..compute.roots import host_root
+
+if TYPE_CHECKING:
+    from .estimate import Estimate
+
+
+def max_t(estimate: Estimate, level: float, distance: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The critical value (one per replicate of a batch), and adjusted p-values for these |z|."""
+    if estimate.covariance is None:
+        raise InputError("This study kept no covariances; run it with keep_covariance=True for simultaneous intervals.")
+    size, batch = len(estimate.rows), estimate.value.shape[:-1]
+    power = 13 if batch else 17 if size <= 64 else 15
+    single = normal_quantile((1 + level) / 2)
+    critical = np.full((*batch, 1), single)
+    p_value = None if distance is None else 2 * normal_tail(distance)
+    for at in np.ndindex(batch):
+        correlation = _correlation(
+            np.asarray(estimate.covariance[at]), any(part.counts is not None for part in estimate.parts)
+        )
+        if len(correlation) < 2:
+            continue
+        tail = two_sided_tail(correlation, power)
+        # The answer lies between that for one estimate and that for independent ones (Sidak).
+        independent = normal_quantile((1 + level ** (1 / len(correlation))) / 2)
+        if tail(independent) >= 1 - level:
+            critical[at] = independent
+        elif tail(single) > 1 - level:
+            critical[at] = host_root(lambda c, tail=tail: tail(c) - (1 - level), single, independent, xtol=1e-9)
+        if distance is not None and p_value is not None:
+            p_value[at] = np.clip(tail(distance[at]), p_value[at], -np.expm1(len(correlation) * np.log1p(-p_value[at])))
+    return critical, None if p_value is None else np.asarray(p_value)
+
+
+def _correlation(covariance: np.ndarray, has_counts: bool) -> np.ndarray:
+    """Of the rows that get an interval. One with no events counts as independent of the others."""
+    variance = np.diagonal(covariance)
+    used = variance >= 0 if has_counts else variance > 0
+    spread = np.sqrt(np.where(variance > 0, variance, 1.0))
+    correlation = (covariance / np.outer(spread, spread))[used][:, used]
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

@@ -1,0 +1,56 @@
+"""A user's function of an estimate's values, for the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.labels import Rows
+from ..compute.arrays import Array, to_host
+from ..compute.compilation import compiled, hurried
+from ..compute.staging import Staged, require_function, stage
+from . import kinks
+from .outputs import flatten_output
+
+_WHAT = "The transform"
+
+
+class Transform:
+    rows: Rows  # of its output
+
+    def __init__(self, function: Callable[[Array], Any], value: Array) -> None:
+        def flat(x: Array) -> Array:
+            result, terms = flatten_output(function(x), _WHAT)
+            self.rows = Rows.of_terms(terms)
+            return result
+
+        require_function(function, _WHAT)
+        self._function, self._value = stage(flat, value, what=_WHAT), value
+
+    def linearized(self) -> tuple[Array, Array]:
+        """Its value and its Jacobian."""
+        with hurried():
+            return to_host(_linearize(self._function, self._value))
+
+    def near_a_kink(self, covariance: Array, std_error: Array) -> Array:
+        """For each output, whether it has a kink within sampling error of the estimate."""
+        if not kinks.run_now(self._function.may_have_kinks([True])):
+            return np.zeros(len(self.rows), bool)
+        with hurried():
+            return _search_for_kinks(self._function, self._value, kinks.plausible_errors(covariance), std_error)
+
+
+@compiled
+def _linearize(f: Staged, value: Array) -> tuple[Array, Array]:
+    # Forward mode, because it keeps one row's NaN out of the other rows' derivatives.
+    slopes, result = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(value)
+    return result, slopes
+
+
+@compiled
+def _search_for_kinks(f: Staged, value: Array, errors: Array, std_error: Array) -> Array:
+    path = jax.vmap(jax.vmap(lambda x: f(x)))(value + errors[:, None] * kinks.PATH[:, None])
+    return kinks.turns_suddenly(path, std_error)

@@ -1,0 +1,1 @@
+"""Programs that use the library: validation, benchmarks and the laboratory for contrasts."""

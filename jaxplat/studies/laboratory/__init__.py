@@ -1,0 +1,1 @@
+"""`compare_contrasts`, by planning and by simulation."""

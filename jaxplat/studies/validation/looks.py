@@ -1,0 +1,56 @@
+"""Do monitored trials keep their size, with any estimand and with allocation that changes?"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+import jaxplat as jp
+
+from ...report.exhibits import Exhibits
+
+
+def monitoring(replicates: int, seed: int) -> Exhibits:
+    """Most of the follow-up that matters comes early, so that a fixed-time estimand gains little from later looks."""
+    design = jp.Design(arms={"A": 1.0}, strata={"all": {"rate": 0.08}}, windows=[{"end": 18, "per_arm": 300}], cut=60)
+    estimands: dict[str, Any] = {
+        "relative risk at 6": functools.partial(jp.relative_risk, times=6),
+        "restricted mean to 6": functools.partial(jp.restricted_mean_difference, times=6),
+        "log-rank, weighted to late events": functools.partial(jp.log_rank, weight=lambda s: 1 - s),
+    }
+    rows = []
+    for name, estimand in estimands.items():
+        row: dict[str, Any] = {"estimand": name}
+        for correlation in ("estimated", "canonical"):
+            better = "higher" if "mean" in name else "lower"
+            rule = jp.Monitoring(
+                estimand, events=[150, 300, 450], better=better, efficacy=jp.spending.pocock, correlation=correlation
+            )
+            found = jp.simulate(design, None, 4 * replicates, seed, monitoring=rule).summary()
+            row[correlation] = found.efficacy_rate[0]
+        rows.append(row | {"mcse": found.efficacy_rate_mcse[0]})
+    caption = f"Size at a nominal 0.025 over {4 * replicates:,} trials, with three looks and Pocock-type spending"
+    return Exhibits({"summary": pd.DataFrame(rows)}, {"summary": caption})
+
+
+def adaptation(replicates: int, seed: int) -> Exhibits:
+    def toward_the_leader(look: jp.Look) -> jax.Array:
+        lead = jax.nn.softmax(-4 * jnp.log(jnp.nan_to_num(look.result.value, nan=1.0)))
+        return jnp.append(1.0, 0.4 + 1.6 * lead)
+
+    rule = jp.Monitoring(jp.hazard_ratio, events=[100, 250, 450], per="trial", allocate=toward_the_leader)
+    rows = []
+    for name, rates in {"falls": [0.16, 0.08, 0.04], "rises": [0.04, 0.08, 0.16]}.items():
+        strata, windows = {"all": {"breaks": [6, 12], "rates": rates}}, [{"end": 18, "per_arm": 300}]
+        design = jp.Design(arms={"A": 1.0, "B": 0.7}, strata=strata, clock="calendar", windows=windows, cut=48)
+        found = jp.simulate(design, None, replicates, seed, monitoring=rule).summary()
+        rows.append((name, found.efficacy_rate[0], found.efficacy_rate_mcse[0], *found.participants))
+    table = pd.DataFrame(
+        rows, columns=["hazard", "size", "mcse", "participants_null_arm", "participants_effective_arm"]
+    )
+    caption = "A null arm's size at a nominal 0.025, while the hazard drifts fourfold and allocation follows the leader"
+    return Exhibits({"summary": table}, {"summary": caption})
