@@ -40,15 +40,16 @@ def muted() -> Iterator[None]:
         _muted.reset(token)
 
 
-def warn(text: str) -> None:
-    """Emit an `AnalysisWarning` that points at the caller's own line."""
+def warn(*texts: str) -> None:
+    """Emit an `AnalysisWarning` for each text. It points at the caller's own line."""
     if _muted.get():
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, AnalysisWarning, stacklevel=level)
+    for text in texts:
+        warnings.warn(text, AnalysisWarning, stacklevel=level)
 
 
 def shown(value: Any) -> str:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .errors import InputError, shown, unknown
+from .errors import InputError, listing, shown, unknown
 
 Label: TypeAlias = Hashable
 
@@ -160,6 +160,10 @@ class Rows:
     def describe(self, index: int | np.integer) -> str:
         pairs = zip(self.names, self.labels[index], strict=True)
         return " ".join(f"{name} {shown(label)}" for name, label in pairs if label is not None) or "the result"
+
+    def named(self, indices: Iterable[int]) -> str:
+        """The first few of some rows."""
+        return listing([self.describe(i) for i in indices], 4, quote=False)
 
     def to_frame(self, batch: tuple[int, ...] = ()) -> pd.DataFrame:
         """The labels; repeated under a `replicate` column for results with a `batch` shape."""

@@ -53,7 +53,9 @@ def check_analysis(
         replicates, seed, truth, population_size, client, progress: As for `simulate`.
 
     Returns:
-        A table of checks, with `.passed`, `.to_frame()` and `.notes`. A failure is warned of, with its likeliest cause.
+        A result with `.passed`. Its frame has a row for each `check` and `result`: the discrepancy `found` and that
+        `allowed`, in the result's worst row; whether it `passed`, which is missing if it was skipped; and a `note`. A
+        failure is warned of, with its likeliest cause.
 
     >>> import jaxplat as jp
     >>> design = Design(outcome="binary", arms={"A": 0.5}, strata={"all": {"risk": 0.2}}, windows=[{"per_arm": 500}])
@@ -79,9 +81,8 @@ def check_analysis(
             verdicts += [check_looks(design, rule, study), *check_size(study, MONITORING, rule)]
             verdicts += _of_plans(study, [MONITORING], lambda: expected(design, None, monitoring=rule))
             notes += [f"With the rule: {note}" for note in study.notes]
-    checks = AnalysisCheck(tuple(verdicts), replicates, tuple(notes))
-    for note in checks.notes[: sum(verdict.passed is False for verdict in verdicts)]:
-        warn(note)
+    checks = AnalysisCheck.of(verdicts, replicates, notes)
+    warn(*checks.notes[: sum(verdict.passed is False for verdict in verdicts)])
     return checks
 
 

@@ -10,46 +10,28 @@ import pandas as pd
 
 from ..base.errors import InputError
 from ..compute.arrays import float64, static_numbers
-from ..results.contrast.theta import Theta, TracedContrast, as_contrast
-from ..results.display import Displayed
+from ..results.contrast.theta import Theta, TracedContrast, as_contrast, failing
+from ..results.display import Tabulated
 
 _MOST_POINTS = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ContrastCheck(Displayed):
+class ContrastCheck(Tabulated):
     """What `check_contrast` found; see it for an example."""
 
     partial_order: bool  # it rises in r1 and falls in r2 over the whole grid
     c4: bool  # its two partial derivatives have opposite signs over the whole grid
     neutral: float | None  # Theta(r, r), where that is constant
-    _grid: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """Every grid point: `r1`, `r2`, `value`, the derivatives `d_r1` and `d_r2`, `partial_order` and `c4`."""
-        return self._grid.copy()
 
     @property
     def failures(self) -> pd.DataFrame:
         """The grid points at which either condition fails."""
-        return self._grid[~(self._grid.partial_order & self._grid.c4)].reset_index(drop=True)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Where each condition fails."""
-        names = {"partial_order": "The partial order (rising in r1, falling in r2)", "c4": "Condition C4"}
-        failing = {name: self._grid[~self._grid[column]] for column, name in names.items()}
-        return tuple(
-            f"{name} fails at {len(at):,} of {len(self._grid):,} points, with r1 from {at.r1.min():.3g} to "
-            f"{at.r1.max():.3g} and r2 from {at.r2.min():.3g} to {at.r2.max():.3g}."
-            for name, at in failing.items()
-            if len(at)
-        )
+        return self.frame[~(self.frame.partial_order & self.frame.c4)].reset_index(drop=True)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         conditions = {"condition": ["partial order", "C4"], "holds": [self.partial_order, self.c4]}
-        span = f"{self._grid.r1.min():g} to {self._grid.r1.max():g}"
-        return f"The contrast, over relative risks from {span}", pd.DataFrame(conditions)
+        return self.heading, pd.DataFrame(conditions)
 
 
 @float64
@@ -62,6 +44,7 @@ def check_contrast(theta: Theta, grid: Any = None) -> ContrastCheck:
 
     Returns:
         A `ContrastCheck`, which says whether the contrast can rank arms and whether sharing controls helps it.
+        Its frame has each grid point: `r1`, `r2`, `value`, the derivatives `d_r1` and `d_r2`, `partial_order` and `c4`.
 
     >>> check = check_contrast(lambda r1, r2: (r1 - r2) ** 3)
     >>> check.partial_order, check.c4
@@ -78,4 +61,8 @@ def checked(contrast: TracedContrast, points: np.ndarray | None = None) -> Contr
     if columns is None:
         raise InputError("The contrast depends on traced values, so it cannot be checked. Give it plain numbers.")
     grid = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
-    return ContrastCheck(bool(grid.partial_order.all()), bool(grid.c4.all()), contrast.neutral, grid)
+    names = {"partial_order": "The partial order (rising in r1, falling in r2)", "c4": "Condition C4"}
+    notes = tuple(f"{name} {failing(columns, column)}." for column, name in names.items() if not grid[column].all())
+    heading = f"The contrast, over relative risks from {grid.r1.min():g} to {grid.r1.max():g}"
+    holds = bool(grid.partial_order.all()), bool(grid.c4.all())
+    return ContrastCheck(*holds, contrast.neutral, heading=heading, frame=grid, notes=notes)

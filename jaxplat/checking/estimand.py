@@ -22,7 +22,7 @@ from ..inference.bootstrap import bootstrap
 from ..measures import uses
 from ..measures.measure import Measure
 from ..results import kinks
-from ..results.display import Displayed
+from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
 
@@ -32,28 +32,13 @@ _MOST_DIRECTIONS = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class EstimandCheck(Displayed):
+class EstimandCheck(Tabulated):
     """What `check_estimand` found."""
-
-    _frame: pd.DataFrame
-    _notes: tuple[str, ...]
 
     @property
     def passed(self) -> bool:
         """Whether every check did."""
-        return bool(self._frame.passed.all())
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What the estimand was warned of, or refused for."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each `check`, its largest `discrepancy`, its `tolerance`, and whether it `passed`."""
-        return self._frame.copy()
-
-    def _display(self) -> tuple[str, pd.DataFrame]:
-        return f"Checks of the estimand, which {'passed' if self.passed else 'FAILED'}", self._frame
+        return bool(self.frame.passed.all())
 
 
 @float64
@@ -71,7 +56,8 @@ def check_estimand(f: Callable[..., Any], data: Measure | Trial, times: Any = No
         times, options: Those of `compare`.
 
     Returns:
-        A table of checks, with `.passed` and `.to_frame()`.
+        A result with `.passed`, whose frame has each `check`, its largest `discrepancy`, its `tolerance`, and whether
+        it `passed`.
 
     >>> P = Measure.from_frame(pd.DataFrame({"y": np.linspace(0, 1, 200) ** 2}))
     >>> check_estimand(lambda P: P.mean(P["y"]), P).passed, check_estimand(lambda P: P["y"].mean(), P).passed
@@ -139,4 +125,6 @@ def _table(results: dict[str, tuple[float, float]], notes: tuple[str, ...]) -> E
     frame = pd.DataFrame(
         [(name, *figures) for name, figures in results.items()], columns=["check", "discrepancy", "tolerance"]
     )
-    return EstimandCheck(frame.assign(passed=frame.discrepancy <= frame.tolerance), notes)
+    frame["passed"] = frame.discrepancy <= frame.tolerance
+    heading = f"Checks of the estimand, which {'passed' if frame.passed.all() else 'FAILED'}"
+    return EstimandCheck(heading=heading, frame=frame, notes=notes)

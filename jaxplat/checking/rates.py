@@ -69,7 +69,8 @@ def check_spread(study: Study, name: str) -> Iterator[Verdict]:
             if mean[row] < spread[row]
             else "a derivative that is wrong, or windows of fixed size whose risks differ (adjust for the window)"
         )
-        return f"the mean standard error is {mean[row] / spread[row]:.3f} of the estimates' spread. Look for {likely}, or for {_THIN}"
+        ratio = mean[row] / spread[row]
+        return f"the mean standard error is {ratio:.3f} of the estimates' spread. Look for {likely}, or for {_THIN}"
 
     allowed = _SPREAD + _errors_allowed(len(mean)) * error
     yield worst("standard error", name, estimate.rows, _relative_gap(mean, spread), allowed, explain)
@@ -91,10 +92,10 @@ def check_coverage(study: Study, name: str) -> Iterator[Verdict]:
         text = f"{100 * level:g}% intervals cover {summary.coverage[row]:.1%}"
         if estimate is not None and abs(bias := summary.bias[row] / summary.empirical_se[row]) > 0.25:
             return (
-                f"{text}, and the estimate is biased by {bias:.2g} standard errors. Look for censoring or drift that it "
-                "does not allow for, or for a wrong truth="
+                f"{text}, and the estimate is biased by {bias:.2g} standard errors. Look for censoring or drift that "
+                "it does not allow for, or for a wrong truth="
             )
-        return f"{text}. Look for a standard error that is wrong, for a scale on which the estimate is skewed, or for {_THIN}"
+        return f"{text}. Look for a wrong standard error, for a scale on which the estimate is skewed, or for {_THIN}"
 
     # Limits that allow for choosing among arms are meant to cover at least as often as they say.
     found = np.maximum(shortfall, 0.0) if estimate is None else np.abs(shortfall)
@@ -121,8 +122,8 @@ def check_size(study: Study, name: str, rule: Monitoring | None = None) -> Itera
     def explain(row: int) -> str:
         looks = ', for looks that need correlation="estimated"' * (rule is not None)
         return (
-            f"it rejects a true null in {rate[row]:.2%} of trials, at a level of {alpha:.4g}. Look for a standard error "
-            f"that is too small{looks}, or for {_THIN}"
+            f"it rejects a true null in {rate[row]:.2%} of trials, at a level of {alpha:.4g}. Look for a standard "
+            f"error that is too small{looks}, or for {_THIN}"
         )
 
     yield worst(

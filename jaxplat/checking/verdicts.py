@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base.labels import Rows
-from ..results.display import Displayed
+from ..results.display import Tabulated
 
 
 class Verdict(NamedTuple):
@@ -39,49 +38,36 @@ def worst(check: str, result: str, rows: Rows, found: Any, allowed: Any, explain
     return Verdict(check, result, float(found[row]), float(allowed[row]), passed, note)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class AnalysisCheck(Displayed):
-    """What `check_analysis` found."""
-
-    _verdicts: tuple[Verdict, ...]
-    _replicates: int
-    _of_the_study: tuple[str, ...]
+class AnalysisCheck(Tabulated):
+    """What `check_analysis` found. Its notes explain each failure and each skip, and end with the simulation's own."""
 
     method = (
         "The analysis was run on simulated trials, on some of those read back as real data, and on the design's "
-        "population. Figures from the simulation are allowed three Monte Carlo standard errors, widened for the number of "
-        "rows, and a small fixed margin."
+        "population. Figures from the simulation are allowed three Monte Carlo standard errors, widened for the number "
+        "of rows, and a small fixed margin."
     )
+
+    @classmethod
+    def of(cls, verdicts: Sequence[Verdict], replicates: int, of_the_study: Sequence[str]) -> AnalysisCheck:
+        frame = pd.DataFrame(verdicts).astype({"passed": "boolean"})
+        heading = (
+            f"Checks of the analysis on {replicates:,} trials, which {'passed' if frame.passed.all() else 'FAILED'}"
+        )
+        own = (
+            f"{word}, {each.check} of {each.result}. {each.note}"
+            for word, passed in (("Failed", False), ("Skipped", None))
+            for each in verdicts
+            if each.passed is passed
+        )
+        return cls(heading=heading, frame=frame, notes=(*own, *of_the_study))
 
     @property
     def passed(self) -> bool:
         """Whether no check failed. A skipped one does not count against it."""
-        return all(verdict.passed is not False for verdict in self._verdicts)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What each failure is likeliest to mean, why any check was skipped, and the simulation's own warnings."""
-        own = (
-            f"{'Failed' if passed is False else 'Skipped'}, {each.check} of {each.result}. {each.note}"
-            for passed in (False, None)
-            for each in self._verdicts
-            if each.passed is passed
-        )
-        return (*own, *self._of_the_study)
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each `check` and `result`.
-
-        Returns:
-            The discrepancy `found` and that `allowed`, in the result's worst row; whether it `passed`, which is missing
-            for a check that was skipped; and a `note` on any that did not.
-        """
-        return pd.DataFrame(self._verdicts).astype({"passed": "boolean"})
+        return bool(self.frame.passed.all())
 
     def _display(self) -> tuple[str, pd.DataFrame]:
-        heading = (
-            f"Checks of the analysis on {self._replicates:,} trials, which {'passed' if self.passed else 'FAILED'}"
-        )
-        frame = self.to_frame().drop(columns="note")
-        figures = {name: ["" if math.isnan(x) else f"{x:.3g}" for x in frame[name]] for name in ("found", "allowed")}
-        return heading, frame.assign(**figures)
+        figures = {
+            name: ["" if math.isnan(x) else f"{x:.3g}" for x in self.frame[name]] for name in ("found", "allowed")
+        }
+        return self.heading, self.frame.drop(columns="note").assign(**figures)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,45 +27,8 @@ from ..trials.outcomes import Outcome
 from ..trials.trial import Trial
 
 
-@dataclasses.dataclass(frozen=True)
-class Analysis:
-    """The analysis that the options describe, as a function of a trial."""
-
-    times: Sequence[float] | None
-    estimand: str
-    by: str | None
-    adjust: Sequence[str] | None
-    curve: str
-    contrast: str | None
-    reference: Any
-    pairwise: bool
-    efficacy: bool
-    constancy: bool
-    best: bool
-    level: float
-    scale: str | None
-    interval: str | None
-    simultaneous: bool
-    candidate: Any
-    margin: Sequence[float] | None
-    threshold: float | None
-    alpha: float
-    method: str
-    better: str | None
-    ties: str | None
-    quantile: float | None
-    plateau: str | None
-    model: str | None
-    subgroups: Sequence[str] | None
-    over_time: Sequence[float] | None
-    rank: bool
-    superiority: bool
-    null: float | None
-    log_rank: bool
-    multiplicity: str | None
-    joint: str | None
-    tolerance: Sequence[float] | None
-    chooses_estimand: bool  # whether the command left that to the outcome
+class Analysis(argparse.Namespace):
+    """The analysis that the options describe, as a function of a trial. Its attributes are those options."""
 
     @classmethod
     def of(cls, args: argparse.Namespace) -> Analysis:
@@ -90,7 +52,10 @@ class Analysis:
         given = {**vars(args), "chooses_estimand": not named and args.estimand == "relative-risk"}
         if given["chooses_estimand"] and args.log_rank and args.times is None:
             given["estimand"] = "hazard-ratio"
-        return cls(**{field.name: given[field.name] for field in dataclasses.fields(cls)})
+        return cls(**given)
+
+    def replace(self, **changes: Any) -> Analysis:
+        return Analysis(**vars(self) | changes)
 
     @property
     def key(self) -> str:
@@ -106,7 +71,7 @@ class Analysis:
         usual = {"continuous": "mean-difference", "ordinal": "odds-ratio"}.get(outcome.name)
         if outcome.has_times and monitored and self.times is None:
             usual = "hazard-ratio"
-        return dataclasses.replace(self, estimand=usual) if usual and self.chooses_estimand else self
+        return self.replace(estimand=usual) if usual and self.chooses_estimand else self
 
     def rule(self, path: str | None) -> Monitoring | None:
         """The table's own estimand and direction come before those of the command."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -238,7 +237,7 @@ def _power_curve(design: Design, analysis: Analysis, name: str, plan: Plan) -> p
     """Every z grows as the root of the size, so one analysis serves for all."""
     test = plan[name]
     if name != "monitoring":
-        only = dataclasses.replace(analysis, constancy=False, best=False, subgroups=None)
+        only = analysis.replace(constancy=False, best=False, subgroups=None)
         test = planned_tests(design, only, first_look(design, only)[0])[1][name]
     frames = []
     for participants in dict.fromkeys(design.scaled(factor).participants for factor in _FACTORS):

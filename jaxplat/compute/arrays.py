@@ -10,13 +10,18 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxtyping import Bool, Float, Int, UInt
+else:  # They only name the axes in annotations, and importing them would slow every command's start.
+    Bool = Float = Int = UInt = Any
 
 Array: TypeAlias = jax.Array | np.ndarray[Any, Any]
 """A NumPy array in the user's hands; a JAX tracer under `jit`, `vmap` or `grad`."""
@@ -97,13 +102,14 @@ def pytree(*static: str, host_only: tuple[str, ...] = ()) -> Callable[[type[_T]]
     """Make a class an immutable dataclass and a pytree.
 
     `static` fields are labels. `host_only` fields, such as prose notes, stay behind when the
-    object is flattened: as static data they would force a compilation for every data set.
+    object is flattened: as static data they would force a compilation for every data set. A subclass inherits both.
     """
 
     def register(cls: Any) -> Any:
         cls = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-        data = [f.name for f in dataclasses.fields(cls) if f.name not in static + host_only]
-        return jax.tree_util.register_dataclass(cls, data, list(static), list(host_only))
+        cls._static, cls._host_only = getattr(cls, "_static", ()) + static, getattr(cls, "_host_only", ()) + host_only
+        data = [f.name for f in dataclasses.fields(cls) if f.name not in cls._static + cls._host_only]
+        return jax.tree_util.register_dataclass(cls, data, list(cls._static), list(cls._host_only))
 
     return register
 

@@ -4,8 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
+from typing import Any
+
+import jax
+import numpy as np
 
 from ..base import limits
+from . import backend
+from .compilation import compiled
 from .staging import Staged, equations
 
 _LAPACK = frozenset(
@@ -62,3 +69,17 @@ def require_room(largest: int) -> None:
         "On a design's population, give the true values as truth=, or a smaller population_size=. On real data, write "
         "it with jp.cumulative or jp.at_risk, whose memory is linear in the rows.",
     )
+
+
+def over_batches(function: Staged, arguments: Any, at_once: int) -> Any:
+    """`vmap` over the first axis of `arguments`, in batches of one size, with the results on the host."""
+    count = len(jax.tree.leaves(arguments)[0])
+    size = Footprint.of(function).safe_batch(min(at_once, count), backend.default_platform())
+    batches = np.resize(np.arange(count), (math.ceil(count / size), size))
+    parts = [jax.device_get(_of_each(function, jax.tree.map(operator.itemgetter(some), arguments))) for some in batches]
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
+
+
+@compiled
+def _of_each(function: Staged, arguments: Any) -> Any:
+    return jax.vmap(lambda one: function(one))(arguments)

@@ -7,16 +7,13 @@ uses one vector instruction for each product.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Array, namespace
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, UInt
+from .arrays import Array, Float, UInt, namespace
 
 _MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
 _KEY_STEPS = (np.uint64(0x9E3779B9), np.uint64(0xBB67AE85))

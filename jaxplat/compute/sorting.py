@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import backend
-from .arrays import Array
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
+from .arrays import Array, Bool, Float, Int
 
 _MOST_COUNTED_BLOCKS = 512
 # For each byte, the positions of its set bits, and then of the others.

@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 
 from ..base.errors import InputError, muted, warn
 from ..compute import backend
-from ..compute.arrays import Array, own_settings, pytree
+from ..compute.arrays import Array, Float, Int, own_settings, pytree
 from ..compute.compilation import compiled, hurried
 from ..compute.normal.across_looks import next_boundary
 from ..compute.normal.basics import correlation_of
@@ -36,13 +36,11 @@ from .assign import assign, chances_by_cell, drawn_arms
 from .draw import draw
 from .generated import Sampler, trace_sampler
 from .model import Model, Numbers, Places, Structure
-from .observe import date_of_target, in_order, to_the_end
+from .observe import Draft, date_of_target, in_order, to_the_end
 from .sampling import require_sound, trial_shapes
 from .steps import look_up
 from .streams import Keys
 
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
 _NO_FORECAST = Capacity(tuple)  # Plain rows need none. It marks a trial as a simulated one.
 
 
@@ -356,7 +354,7 @@ class _Enroller:
     def _observed(self, arm: Array) -> Trial:
         enrolled = self.planned._replace(arm=arm)
         generated = {} if self.sampler is None else self.sampler(self.keys, *enrolled[:4])
-        return to_the_end(self.structure, self.numbers, enrolled, self.chances, generated)
+        return to_the_end(Draft(self.structure, self.numbers, enrolled, self.chances, generated))
 
     def _cell(self, phase: Any) -> Array:
         return self.protocol.cells.code(self.planned.window * self.rule.shape.phases + phase, self.planned.stratum)

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, Int, namespace
 from ..compute.backend import stored, take
 from .draw import Chances
 from .model import Numbers, Places, Structure, could_get
 from .steps import look_up
 from .streams import Purpose
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 
 class Enrolled(NamedTuple):

@@ -269,8 +269,7 @@ class Design(Displayed):
             The trial, without anyone who was not enrolled by the cut.
         """
         seed, replicate = whole("seed", seed, 0, LARGEST_SEED), whole("replicate", replicate, 0, 2**32 - 1)
-        for note in self.notes:
-            warn(note)
+        warn(*self.notes)
         if monitoring is not None:
             return sample_adaptive(self.with_dates().model, self.sampler, require_rule(monitoring), seed, replicate)[0]
         return sample(self.model, self.sampler, seed, np.array([replicate]), censored=True)
@@ -287,8 +286,7 @@ class Design(Displayed):
         """
         exact = () if times is None else static_numbers("times", times)
         trial = population(self.model, self.sampler, tuple(t for t in exact if t > 0), censored, 1000)
-        for note in trial.notes:
-            warn(note)
+        warn(*trial.notes)
         return trial
 
     def enrollment(self) -> pd.DataFrame:
@@ -327,8 +325,8 @@ class Design(Displayed):
             return self
         if self.sampler is None:
             raise InputError(
-                "population_size is for a design with generate= or event_times=, whose population is a sample. This one's "
-                "is exact, so leave it out."
+                "population_size is for a design with generate= or event_times=, whose population is a sample. This "
+                "one's is exact, so leave it out."
             )
         changed = self.replace()
         vars(changed)["_population_size"] = whole("population_size", size, self.participants, limits.ROWS)

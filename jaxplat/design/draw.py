@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..compute import backend, philox
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Float
 from .model import Structure
 from .streams import LEGACY_STREAM, Keys, Purpose
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 
 class Chances(NamedTuple):

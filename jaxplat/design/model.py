@@ -9,12 +9,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import limits
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Bool, Float, Int
 from ..measures.measure import Schema
 from ..trials.assignment import unlike_arms
 from ..trials.cells import Cells
@@ -25,10 +25,6 @@ from .generated import Generated, Sampler
 from .spec import Spec
 from .steps import Steps
 from .streams import OWN_STREAM, Purpose
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
-
 
 POPULATION_SIZE = 2_000_000
 

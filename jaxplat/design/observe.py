@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..compute import backend
-from ..compute.arrays import Array, is_traced, namespace
+from ..compute.arrays import Array, Float, Int, is_traced, namespace
 from ..compute.backend import take
 from ..compute.normal.basics import upper_quantile
 from ..trials.measurements import values_of
@@ -22,10 +22,17 @@ from .model import Numbers, Structure
 from .steps import look_up
 from .streams import Purpose
 
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
-
 _LONGEST = 1e12  # follow-up of someone who never has the event, when nobody is censored
+
+
+class Draft(NamedTuple):
+    """All that decides what becomes of each participant."""
+
+    structure: Structure
+    numbers: Numbers
+    enrolled: Enrolled
+    chances: Chances
+    generated: Mapping[str, Array]  # by a user's function, if there is one
 
 
 class Fates(NamedTuple):
@@ -37,40 +44,26 @@ class Fates(NamedTuple):
     date: Float[Array, " place"]  # of the event; infinite if dropout comes first
 
 
-def observe(
-    structure: Structure,
-    numbers: Numbers,
-    enrolled: Enrolled,
-    chances: Chances,
-    generated: Mapping[str, Array],
-    *,
-    censored: bool,
-) -> Trial:
-    """The trial at its cut. Empty places have a count of 0. `generated` is from a user's function, if there is one."""
+def observe(draft: Draft, *, censored: bool) -> Trial:
+    """The trial at its cut. Empty places have a count of 0."""
+    structure, numbers, enrolled, *_ = draft
     if structure.protocol.outcome.has_times:
-        return _with_columns(
-            structure, _time_to_event(structure, numbers, enrolled, chances, generated, censored), generated
-        )
+        return _with_columns(draft, _time_to_event(draft, censored))
     present = enrolled.filled
     if structure.dated and censored:
         present = present & (enrolled.entry + numbers.delay <= numbers.cut)
-    return _without_follow_up(structure, numbers, enrolled, chances, generated, present)
+    return _without_follow_up(draft, present)
 
 
-def to_the_end(
-    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, generated: Mapping[str, Array]
-) -> Trial:
+def to_the_end(draft: Draft) -> Trial:
     """The trial as it would be if it were never cut. Someone whom nothing ever befalls has an infinite time."""
+    structure, _, enrolled, *_ = draft
     if not structure.protocol.outcome.has_times:
-        return _without_follow_up(structure, numbers, enrolled, chances, generated, enrolled.filled)
-    fates = fates_of(structure, numbers, enrolled, chances, generated)
+        return _without_follow_up(draft, enrolled.filled)
+    fates = fates_of(draft)
     xp = namespace(fates)
-    event = xp.where(xp.isfinite(fates.date), fates.code, 0)
-    return _with_columns(
-        structure,
-        _as_trial(structure, enrolled, xp.minimum(fates.onset, fates.lost), event, enrolled.filled),
-        generated,
-    )
+    time, event = xp.minimum(fates.onset, fates.lost), xp.where(xp.isfinite(fates.date), fates.code, 0)
+    return _with_columns(draft, _as_trial(structure, enrolled, time, event, enrolled.filled))
 
 
 def chance_at_most(of_controls: Array, odds_ratio: Array) -> Array:
@@ -78,19 +71,13 @@ def chance_at_most(of_controls: Array, odds_ratio: Array) -> Array:
     return of_controls / (of_controls + odds_ratio * (1 - of_controls))
 
 
-def _with_columns(structure: Structure, trial: Trial, generated: Mapping[str, Array]) -> Trial:
-    columns = trial.kept | {name: generated[name] for name, _ in structure.columns or ()}
-    return dataclasses.replace(trial, **structure.sorted_columns(columns))
+def _with_columns(draft: Draft, trial: Trial) -> Trial:
+    columns = trial.kept | {name: draft.generated[name] for name, _ in draft.structure.columns or ()}
+    return dataclasses.replace(trial, **draft.structure.sorted_columns(columns))
 
 
-def _without_follow_up(
-    structure: Structure,
-    numbers: Numbers,
-    enrolled: Enrolled,
-    chances: Chances,
-    generated: Mapping[str, Array],
-    present: Array,
-) -> Trial:
+def _without_follow_up(draft: Draft, present: Array) -> Trial:
+    structure, numbers, enrolled, chances, generated = draft
     protocol, chance = structure.protocol, chances.of(Purpose.EVENT)
     xp = namespace(chance, enrolled)
     values: Any = generated.get("outcome")
@@ -115,19 +102,12 @@ def _without_follow_up(
     trial = _as_trial(structure, enrolled, xp.zeros(chance.shape), event, present)
     kept = {} if protocol.outcome.has_events else {"outcome": values.astype(float)}
     delay = xp.full(chance.shape, numbers.delay) if structure.dated else None
-    return _with_columns(structure, dataclasses.replace(trial, kept=kept, delay=delay), generated)
+    return _with_columns(draft, dataclasses.replace(trial, kept=kept, delay=delay))
 
 
-def _time_to_event(
-    structure: Structure,
-    numbers: Numbers,
-    enrolled: Enrolled,
-    chances: Chances,
-    generated: Mapping[str, Array],
-    censored: bool,
-) -> Trial:
-    fates = fates_of(structure, numbers, enrolled, chances, generated)
-    cut = numbers.cut
+def _time_to_event(draft: Draft, censored: bool) -> Trial:
+    structure, numbers, enrolled, *_ = draft
+    fates, cut = fates_of(draft), numbers.cut
     if structure.event_driven:
         # Computed twice, a date could differ in its last bit, and the event that triggers the cut would not count.
         fates = fates if namespace(fates) is np else jax.lax.optimization_barrier(fates)
@@ -137,10 +117,9 @@ def _time_to_event(
     return dataclasses.replace(trial, event=backend.stored(lambda: trial.event, numbers.always))
 
 
-def fates_of(
-    structure: Structure, numbers: Numbers, enrolled: Enrolled, chances: Chances, generated: Mapping[str, Array]
-) -> Fates:
+def fates_of(draft: Draft) -> Fates:
     """Every time is drawn exactly, by inversion."""
+    structure, numbers, enrolled, chances, generated = draft
     xp, stratum = namespace(enrolled, chances.drawn), enrolled.stratum
     onset: Any = generated.get("time")
     if onset is None:

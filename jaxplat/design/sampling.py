@@ -17,7 +17,7 @@ from .assign import assign
 from .draw import draw
 from .generated import Sampler, trace_sampler
 from .model import Model, Numbers, Places, Structure
-from .observe import observe
+from .observe import Draft, observe
 from .streams import Keys
 
 
@@ -27,7 +27,7 @@ def simulated_trial(
     chances = draw(structure, keys, numbers.always)
     enrolled = assign(structure, numbers, places, chances)
     generated = {} if sampler is None else sampler(keys, *enrolled[:4])
-    return observe(structure, numbers, enrolled, chances, generated, censored=censored)
+    return observe(Draft(structure, numbers, enrolled, chances, generated), censored=censored)
 
 
 def trial_shapes(structure: Structure) -> Trial:

@@ -319,8 +319,8 @@ def _named(value: Any, where: str, most: int) -> dict[str, Any]:
     for name in KEYS:  # An arm may be given by its effect alone, so only a stratum is sure to be a table.
         if name in value and not isinstance(value[name], Mapping) and (where == "strata" or name in _NUMBERS_ON_TOP):
             raise InputError(
-                f"{where} has an entry {shown(name)}, which is a key of the whole design. In a file it belongs above the "
-                f"first table. If you do mean one of the {where}, give it as a table."
+                f"{where} has an entry {shown(name)}, which is a key of the whole design. In a file it belongs above "
+                f"the first table. If you do mean one of the {where}, give it as a table."
             )
     if bad := [name for name in value if not (isinstance(name, str) and name.strip())]:
         raise InputError(f"Each name in {where} must be text, not {bad[0]!r:.60}.")

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compute import backend
-from ..compute.arrays import Array, is_traced, namespace
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from ..compute.arrays import Array, Float, is_traced, namespace
 
 NEVER = 1e300  # in place of infinity, which would make NaN of a product with zero
 

@@ -7,16 +7,13 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..compute import philox
-from ..compute.arrays import Array
-
-if TYPE_CHECKING:
-    from jaxtyping import UInt
+from ..compute.arrays import Array, UInt
 
 LARGEST_SEED = 2**62
 OWN_STREAM = "jaxplat"

@@ -9,22 +9,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base import limits
 from ..compute import backend
-from ..compute.arrays import Array, each, is_traced, namespace, pytree
+from ..compute.arrays import Array, Bool, Float, Int, each, is_traced, namespace, pytree
 from ..compute.segments import segment_sum
 from ..measures.measure import Measure
 from ..results.flags import Flag, flags_where
 from ..results.quantity import Quantity
 from ..trials.trial import Trial
 from .differentiate import Derivatives, Moments
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 _FEWEST_PER_COLUMN = 5
 _ROWS_AT_ONCE = 1024  # Their arrays then stay in the cache. Fresh memory costs more here than the arithmetic.
@@ -219,7 +216,7 @@ def _centred(
 
 
 def _leverage_of_clusters(trial: Trial, x: Array, atom: Array, excess: Array, inside: Array, inverse: Array) -> Array:
-    """That of each cluster's mean. With columns that a cluster shares, it is the leverage in an analysis of the means."""
+    """That of each cluster's mean. With columns that a cluster shares, it is that of an analysis of the means."""
     clusters: Any = trial.clusters
     xp, count = namespace(x, excess, inverse, clusters), len(clusters) if is_traced(clusters) else clusters.max() + 1
 

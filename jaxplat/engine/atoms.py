@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from ..compute.arrays import Array
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
+from ..compute.arrays import Array, Float, Int
 
 
 class Atoms(NamedTuple):

@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from ..base import limits
 from ..compute import backend
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, UInt, namespace
 from ..compute.segments import segment_max, segment_sum
 from ..trials.assignment import ESTIMATED
 from ..trials.cells import Grouping
 from ..trials.protocol import Protocol
 from .atoms import Atoms
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, UInt
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

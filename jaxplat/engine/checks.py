@@ -8,13 +8,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compute.arrays import Array, to_host
+from ..compute.arrays import Array, Float, Int, to_host
 from ..compute.compilation import compiled
 from ..compute.derivatives import jacobian
 from ..measures import uses
@@ -22,9 +22,6 @@ from ..results import kinks
 from ..results.flags import Flag, flags_where
 from .packed_arms import PackedArms
 from .plain_rows import PlainRows
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
 
 _DIRECTIONS = 4
 _NUDGE = 0.3  # in standard errors: enough to move a median, little enough to leave a smooth function straight

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ..base.errors import InputError
 from ..base.labels import Label
-from ..compute.arrays import Array, pytree
+from ..compute.arrays import Array, Float, pytree
 from ..measures.measure import Measure, Schema
 from ..results.flags import Flag
 from ..results.outputs import flatten_output
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 
 @pytree("text", "flag")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..compute import backend
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Float
 from ..compute.compilation import PREFIX, compiled
 from ..compute.segments import segment_sum
 from ..compute.sorting import grouped, order_by_block_and_time, true_positions
@@ -21,9 +21,6 @@ from .layout import Layout, Sizes, layout_for
 from .request import Scope
 from .route import Route
 from .runs import expected_runs, merge_runs
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 READS_ROWS = f"{PREFIX}compress_rows"  # the name, in a traced program, of the one call that reads a trial's rows
 _WORTH_MERGING = 2000  # atoms

@@ -5,21 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import listing, shown
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Int, namespace
 from ..compute.normal.basics import normal_quantile
 from ..compute.segments import segment_sum
 from ..results.flags import Flag, Note, flags_where, general_notes, has
 from ..trials.cells import group_cells
 from .census import Census
 from .result_rows import ResultRows
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Int
 
 _UNEVEN_LEVEL = 0.01
 _MOST_NOTES_PER_FLAG = 12

@@ -36,7 +36,7 @@ class Derivatives(NamedTuple):
 
 
 def differentiate(packed: Packed) -> Derivatives:
-    route, census, rows, comparisons, enlarged = packed
+    route, census, rows, comparisons, enlarged, _ = packed
     request, used = route.request, route.uses
     # A kept column, or a weight, may be NaN or infinite at an atom of no mass; see `jacobian`.
     unknown = used.raw_values if route.by_rows else used.columns & set(request.scope.trial.kept)
@@ -77,7 +77,7 @@ def _of_slots(
         covariance = namespace(covariance).where(level[:, None] == level, covariance, 0.0)
     influence = PackedInfluence(
         slopes=slopes,
-        slot_of_atom=arms.slot_of_atom,
+        slot_of_atom=packed.slot_of_atom,
         atom_of_row=atoms.of_row,
         atom_arm=atoms.arm,
         atom_cell=atoms.cell,

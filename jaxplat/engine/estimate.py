@@ -118,8 +118,8 @@ def _of_trial(trial: Trial, adjust: Adjust) -> tuple[Measure, Origin, tuple[str,
     require_trial(trial)
     if trial.protocol.weighting is not None or trial.protocol.eligible is not None:
         raise InputError(
-            "estimate is not supported for a trial with probabilities or eligibility, since a function of the whole trial "
-            "would ignore them. Use jp.compare, which honors both."
+            "estimate is not supported for a trial with probabilities or eligibility, since a function of the whole "
+            "trial would ignore them. Use jp.compare, which honors both."
         )
     for name in () if isinstance(adjust, bool | np.bool_) else as_list(adjust):
         if name not in trial.baseline:

@@ -9,16 +9,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compute.arrays import Bool, Float
 from ..compute.compilation import Recent
 from ..compute.segments import segment_sum
 from ..trials.cells import Grouping
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 _NEGLIGIBLE_SLOTS = 20_000  # padding this small costs less than the compilation of another tier
 _COSTLY_SLOTS = 400_000  # past this, padding is worth several more tiers

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import UnsoundEstimand
-from ..compute.arrays import is_traced
+from ..compute.arrays import Array, is_traced
 from ..compute.footprint import largest_array, require_room
 from ..compute.pure import traced_once
 from ..compute.staging import Staged, stage
@@ -34,17 +34,18 @@ class Packed(NamedTuple):
     rows: ResultRows
     comparisons: PackedArms | PlainRows
     enlarged: Callable[[], Any]  # gives the estimand as traced on twice as many atoms, for the checks
+    slot_of_atom: Array | None = None  # Its length differs from trial to trial, so compiled code is not given it.
 
 
 def pack(compressed: Compressed) -> Packed:
     route, atoms, layout = compressed
     census = route.request.scope.census_of(atoms)
     rows = lay_out_rows(census, route.terms, route.request.terms)
-    comparisons, enlarged = _as_rows(route, census, rows) if layout is None else _as_slots(route, census, layout)
-    return Packed(route, census, rows, comparisons, enlarged)
+    parts = _as_rows(route, census, rows) if layout is None else _as_slots(route, census, layout)
+    return Packed(route, census, rows, *parts)
 
 
-def _as_slots(route: Route, census: Census, layout: Layout) -> tuple[PackedArms, Callable[[], Any]]:
+def _as_slots(route: Route, census: Census, layout: Layout) -> tuple[PackedArms, Callable[[], Any], Array]:
     trial, times, grouping, *_ = route.request.scope
     limits.check(
         layout.work * len(times), limits.DERIVATIVES, "derivatives (atoms times times)", "Ask for fewer times."
@@ -58,8 +59,8 @@ def _as_slots(route: Route, census: Census, layout: Layout) -> tuple[PackedArms,
 
     slots, slot_of_atom = fill_slots(census.atoms, layout=layout, protocol=trial.protocol)
     people = census.people.sum(axis=1)
-    arms = PackedArms(traced_on(layout), slots, slot_of_atom, census.open_cells, people, times, layout, grouping)
-    return arms, lambda: traced_on(layout.doubled()) if route.uses.weights else None
+    arms = PackedArms(traced_on(layout), slots, census.open_cells, people, times, layout, grouping)
+    return arms, lambda: traced_on(layout.doubled()) if route.uses.weights else None, slot_of_atom
 
 
 def _as_rows(route: Route, census: Census, rows: ResultRows) -> tuple[PlainRows, Callable[[], Any]]:

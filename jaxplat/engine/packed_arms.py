@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..compute import backend
-from ..compute.arrays import Array, pytree
+from ..compute.arrays import Array, Bool, Float, pytree
 from ..compute.segments import segment_sum
 from ..compute.staging import Staged, stage
 from ..measures.measure import Schema
@@ -27,9 +27,6 @@ from .layout import Group, Layout
 from .packed_comparison import BLOCK, PackedComparison, Sides, Slots
 from .request import WHAT
 from .slots import FilledSlots, Merged
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 
 class Masses(NamedTuple):
@@ -69,7 +66,6 @@ class PackedArms:
 
     estimand: list[Staged]
     packed: FilledSlots
-    slot_of_atom: Int[Array, " atom"]
     open_cells: Bool[Array, "arm cell"]
     people: Float[Array, " cell"]  # of any arm
     times: Float[Array, " time"]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..compute import backend
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Bool, Float
 from ..compute.compilation import compiled
 from ..compute.segments import segment_sum
 from ..compute.sorting import grouped
@@ -18,9 +18,6 @@ from ..compute.staging import Staged, stage
 from ..measures.measure import PRIVATE, Measure, Schema
 from .comparison import Comparison, share_of
 from .layout import Tier, by_tier
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 _WHAT = "The function given to standardize"
 

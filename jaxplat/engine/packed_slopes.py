@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,13 @@ import numpy as np
 
 from ..base import limits
 from ..compute import backend
-from ..compute.arrays import Array, namespace, pytree
+from ..compute.arrays import Array, Float, Int, namespace, pytree
 from ..compute.compilation import compiled
 from ..compute.derivatives import jacobian
 from ..trials.cells import Grouping
 from .comparison import Output
 from .layout import Layout, Tier, by_tier
 from .packed_arms import Masses, PackedArms, Values
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
 
 
 class Slopes(NamedTuple):
@@ -33,7 +30,7 @@ class Slopes(NamedTuple):
 
 @compiled
 def differentiate_arms(arms: PackedArms, *, guard: bool) -> tuple[Output, Array, Array, Slopes]:
-    """The outputs by time, arm and level; and for each level the covariance and each variance's part from the arm itself.
+    """The outputs by time, arm and level; and for each level the covariance, and the arm's own part of each variance.
 
     `guard` is for columns that may hold NaN; see `jacobian`.
     """

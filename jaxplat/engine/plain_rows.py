@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 
 from ..base import limits
 from ..compute import backend
-from ..compute.arrays import Array, pytree
+from ..compute.arrays import Array, Bool, Float, Int, pytree
 from ..compute.compilation import compiled
 from ..compute.derivatives import jacobian
 from ..compute.segments import segment_sum
@@ -28,9 +28,6 @@ from ..trials.cells import Grouping
 from ..trials.protocol import Protocol
 from .atoms import Atoms
 from .comparison import Comparison, Output, share_of
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 _ARM, _CELL, PROBABILITY = (PRIVATE + name for name in ("arm", "cell", "probability"))
 

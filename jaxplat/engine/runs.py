@@ -7,22 +7,17 @@ horizon, and this leaves a fraction of the atoms.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 
 from ..compute import backend
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Float
 from ..compute.backend import take
 from ..compute.segments import segment_sum
 from ..compute.sorting import true_positions
 from ..trials.cells import Grouping
 from ..trials.trial import Trial
 from .atoms import Atoms
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _STRETCHES = 60
 

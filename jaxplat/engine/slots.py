@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, Int, namespace
 from ..compute.backend import take
 from ..compute.compilation import compiled_if_traced
 from ..compute.sorting import true_positions
 from ..trials.protocol import Protocol
 from .atoms import Atoms
 from .layout import Layout
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 
 class Merged(NamedTuple):

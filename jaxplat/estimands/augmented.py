@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,8 @@ import numpy as np
 
 import jaxplat as jp
 
+from ..compute.arrays import Float
 from .arguments import Adjust, Array, names_in, outcome_of
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _PRIOR_SD = 2.5  # of a log hazard ratio per standard deviation. So weak a prior only keeps a thin model finite.
 _LARGEST_EXPONENT = 30.0
@@ -60,7 +58,7 @@ def needs_model(trial: jp.Trial, model: Any) -> bool:
 def doubly_robust(
     trial: jp.Trial, times: Any, combine: Any, model: Any, *, of_time: bool, adjust: Adjust, **options: Any
 ) -> jp.Estimate:
-    """`combine` of the two sides' risks, or of their restricted means if `of_time`. `options` are those of `compare`."""
+    """`combine` of the two sides' risks, or of their restricted means if `of_time`. `options` are `compare`'s."""
     names = names_in(adjust, [*trial.baseline, *trial.covariates])
     baseline = tuple(name for name in trial.baseline if name in names)
     strata = tuple(name for name in names if name not in baseline)
@@ -69,8 +67,9 @@ def doubly_robust(
             "model= needs baseline columns for its working models. Name them with baseline= (--baseline)."
         )
     method = (
-        f"The {options['quantity'].name} is doubly robust, by augmented inverse-probability weighting. The working models "
-        f"for the event and for censoring are Cox models, with a baseline hazard for each side, in {', '.join(baseline + strata)}"
+        f"The {options['quantity'].name} is doubly robust, by augmented inverse-probability weighting. The working "
+        "models for the event and for censoring are Cox models, with a baseline hazard for each side, in "
+        f"{', '.join(baseline + strata)}"
     )
     estimand = functools.partial(
         _augmented, combine=combine, baseline=baseline, strata=strata, steps=model.steps, of_time=of_time

@@ -80,7 +80,8 @@ def log_rank_scores(
     if weight is not None and not callable(weight):
         raise jp.InputError(f"weight must be a function, not {weight!r:.60}.")
     weighted = "" if weight is None else ", weighted by the analyst's function of the pooled survival,"
-    method = f"The log-rank test{weighted} used the {'hypergeometric variance' if exact else 'variance of its influence function'}"
+    used = "hypergeometric variance" if exact else "variance of its influence function"
+    method = f"The log-rank test{weighted} used the {used}"
     estimand = functools.partial(_log_rank, weight=weight, has_ties=trial.has_ties)
     return jp.compare(trial, estimand, adjust=adjust, quantity=_SCORE, method=method, check=False)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,14 @@ import numpy as np
 
 import jaxplat as jp
 
+from ..compute.arrays import Float
 from .arguments import Adjust, Array, names_in, outcome_of
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 
 _MEAN_DIFFERENCE = jp.Quantity("mean difference", null=0.0)
 _WIN_PROBABILITY = jp.Quantity("win probability", "logit", null=0.5)
 _SEPARATED = (
-    "There is complete separation: no outcome on one side beats any on the other. The estimate is then at the end of its "
-    "range, and has no standard error or interval. Use an exact test, such as a permutation test"
+    "There is complete separation: no outcome on one side beats any on the other. The estimate is then at the end of "
+    "its range, and has no standard error or interval. Use an exact test, such as a permutation test"
 )
 
 
@@ -200,9 +197,10 @@ def quantile_difference(
     estimand = functools.partial(
         _difference_of_quantiles, q=float(q), plateau=plateau, timed=timed, levels=trial.levels
     )
+    at_middle = plateau == "middle"
     quantity = jp.Quantity("difference of medians" if q == 0.5 else f"difference of {q:g} quantiles", null=0.0)
     method = (
-        f"Quantiles are exact{', from Kaplan-Meier curves' * timed}{', at the middle of any plateau' * (plateau == 'middle')}, "
+        f"Quantiles are exact{', from Kaplan-Meier curves' * timed}{', at the middle of any plateau' * at_middle}, "
         "with a slope smoothed over Hall and Sheather's bandwidth"
     )
     adjust = _baseline_only(trial, adjust)
@@ -240,8 +238,8 @@ def _warn_if_scored(arm: jp.Comparison, levels: tuple[Any, ...]) -> None:
         are_numbers = False
     if not are_numbers:
         arm.warn(
-            "The outcome's levels are labels, so they are scored 0, 1, 2 and so on. odds_ratio and win_probability need "
-            "no scores."
+            "The outcome's levels are labels, so they are scored 0, 1, 2 and so on. odds_ratio and win_probability "
+            "need no scores."
         )
 
 

@@ -185,7 +185,8 @@ def cumulative_hazard_ratio(
 
     >>> import pandas as pd
     >>> table = pd.DataFrame({"arm": ["v", "v", "c", "c"], "ill": [1, 0, 1, 0], "n": [50, 50, 75, 25]})
-    >>> cumulative_hazard_ratio(jp.Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")).value.round(6)
+    >>> trial = jp.Trial.from_frame(table, arm="arm", control="c", event="ill", counts="n")
+    >>> cumulative_hazard_ratio(trial).value.round(6)
     array([0.5])
     """
     estimand = functools.partial(_ratio_of_logs, curve=curve)

@@ -3,37 +3,33 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..base.errors import InputError, between
-from ..compute.arrays import Array, float64, namespace, pytree, to_host
+from ..base import limits
+from ..compute.arrays import Array, Float, float64, namespace, pytree, to_host
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import normal_quantile, normal_tail
 from ..compute.roots import bisect
 from ..results.contrast.theta import BUILT_IN
 from ..results.estimate import Estimate
 from ..results.flags import inherit_notes
-from ..results.quantity import LOWER, chosen_direction
+from ..results.quantity import LOWER
 from ..results.result import with_notes
-from ..results.scales import arms_by_group, refuse_efficacy
+from ..results.scales import refuse_efficacy, require_estimate, rivalry, rivals_of_each
 from .hypothesis import HypothesisTest
 from .marginal import rival_tests
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _HALVINGS = 12
 
 
-@pytree("rows", "name", "alpha", host_only=("remarks", "tested"))
+@pytree()
 class BestArmTest(HypothesisTest):
     """Keeps the comparisons behind each statistic, from which a plan works out the power."""
 
     marginal_z: Float[Array, "row rival"] = None  # type: ignore[assignment]
     marginal_correlation: Float[Array, "row rival rival"] = None  # type: ignore[assignment]
-    tested: Estimate | None = None
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """The chance that each arm is ruled out."""
@@ -75,13 +71,10 @@ def best_arms(estimate: Estimate, level: float = 0.95, better: str = LOWER) -> H
     >>> best_arms(rr).to_frame().query("could_be_best").arm.tolist()
     ['A', 'B']
     """
-    alpha = round(1 - between("level", level, 0.5, 1), 12)
-    _, arms, table = arms_by_group(estimate)
+    require_estimate(estimate)
     refuse_efficacy(estimate)
-    better = chosen_direction(estimate.quantity, better)
-    if len(arms) < 2:
-        raise InputError("Choosing the best takes at least two arms.")
-    others = np.stack([np.delete(table, a, axis=1) for a in range(len(arms))], axis=1).reshape(table.size, -1)
+    _, arms, table, better = rivalry(estimate, level, better, most=limits.ARMS)
+    alpha, others = round(1 - level, 12), table[:, rivals_of_each(len(arms))].reshape(table.size, -1)
     first, second = np.broadcast_arrays(others, table.reshape(-1, 1))[:: 1 if better == "lower" else -1]
     log = estimate.scale == "log"
     contrast = BUILT_IN["ratio" if log else "difference"]

@@ -5,21 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, listing, shown
-from ..compute.arrays import Array, float64, is_traced, namespace
+from ..compute.arrays import Array, Float, float64, is_traced, namespace
 from ..compute.normal.basics import correlation_of
 from ..results.combined import RESULT, Combined
 from ..results.estimate import Estimate
 from ..results.influence import DenseInfluence, MappedInfluence, Origin
 from .superiority import SuperiorityTest
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 
 @float64
@@ -36,7 +33,8 @@ def combine(results: Mapping[str, Any]) -> Estimate:
         An `Estimate` with the label `result`. Rows are in the dict's order, and a label that a result lacks is None.
 
     >>> import jaxplat as jp
-    >>> trial = jp.Design(arms={"A": 0.5}, strata={"all": {"rate": 0.1}}, windows=[{"end": 1, "per_arm": 200}], cut=12).sample()
+    >>> windows = [{"end": 1, "per_arm": 200}]
+    >>> trial = jp.Design(arms={"A": 0.5}, strata={"all": {"rate": 0.1}}, windows=windows, cut=12).sample()
     >>> tests = {"early": jp.log_rank(trial, weight=lambda s: s), "late": jp.log_rank(trial, weight=lambda s: 1 - s)}
     >>> jp.superiority(combine(tests), multiplicity="dunnett").reject.tolist()  # MaxCombo
     [True, True]

@@ -4,39 +4,38 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
 from ..base.labels import Rows
-from ..compute.arrays import Array, namespace, pytree
+from ..compute.arrays import Array, Bool, Float, namespace, pytree
 from ..compute.normal.basics import correlation_of
 from ..results import summaries
 from ..results.flags import Note
 from ..results.result import Headline, Result
 from .power import Power
 
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
-
-
 QUADRATURE_ERROR = 0.005  # in standard errors: a population this near the null hypothesis is in it
 
 
+@pytree("alpha")
 class Test(Result):
     """One test per row. A test that could not be done has a NaN statistic and does not reject."""
 
     statistic: Float[Array, " row"]
     p_value: Float[Array, " row"]
     reject: Bool[Array, " row"]
+    alpha: float
+    _: dataclasses.KW_ONLY
+    z_covariance: Array | None = None  # of the `normal_statistics` from trial to trial, where a plan has found it
 
     stored_arrays: ClassVar[tuple[str, ...]] = ("statistic", "p_value", "reject", "flags")
     headline = Headline("power", "rejection_rate", "power_difference", by_ratio=False)
 
     has_truth = True
-    z_covariance: Array | None = None  # of the `normal_statistics` from trial to trial, where a plan has found it
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """Given that this is the test of a design's population, the power with `scale` times as many participants.
@@ -86,7 +85,7 @@ class Test(Result):
         return plotting.draw("power_plot", frame, ax)
 
 
-@pytree("rows", "name", "alpha", host_only=("remarks",))
+@pytree("name")
 class HypothesisTest(Test):
     """One test per row, as `constancy_test` and `best_arms` return.
 
@@ -96,15 +95,8 @@ class HypothesisTest(Test):
         reject: Whether each is below the level.
     """
 
-    statistic: Float[Array, " row"]
-    p_value: Float[Array, " row"]
-    reject: Bool[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     name: str
-    alpha: float
     extras: dict[str, Array] = dataclasses.field(default_factory=dict)  # further columns
-    remarks: tuple[Note, ...] | None = None
 
     stored_as = "test"
     stored_labels = ("name", "alpha")
@@ -131,8 +123,7 @@ class HypothesisTest(Test):
     @classmethod
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
         extras = {name.removeprefix("extras/"): x for name, x in arrays.items() if name.startswith("extras/")}
-        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays}
-        return cls(**fields, rows=rows, name=labels["name"], alpha=labels["alpha"], extras=extras)
+        return dataclasses.replace(super().rebuild(rows, arrays, labels), extras=extras)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return f"{self.name}, at level {self.alpha:g}", self.to_frame()

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, Int, namespace
 from ..compute.compilation import compiled_if_traced
 from ..results.contrast.profile import Profile
 from ..results.contrast.theta import TracedContrast
 from ..results.estimate import Estimate
 from ..results.few_events import EventCounts
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 _FEW_EVENTS = 15
 

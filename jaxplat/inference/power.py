@@ -7,17 +7,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ..base import plotting
-from ..base.labels import Rows
-from ..compute.arrays import Array, pytree
-from ..results.flags import Note
+from ..compute.arrays import Array, Bool, Float, pytree
 from ..results.result import Result
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
 
-@pytree("rows", host_only=("remarks",))
+@pytree()
 class Power(Result):
     """A test's large-sample power at a design. `expected` gives one in place of each test; see it for an example.
 
@@ -30,9 +27,6 @@ class Power(Result):
 
     power: Float[Array, " row"]
     in_null: Bool[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
-    remarks: tuple[Note, ...] | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """The test's labels, and `power`."""

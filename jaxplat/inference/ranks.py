@@ -9,28 +9,26 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.labels import Rows
-from ..compute.arrays import Array, each, float64, namespace, pytree
+from ..compute.arrays import Array, Float, each, float64, namespace, pytree
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import correlation_of, root_of
 from ..compute.normal.maximum import critical_value
 from ..results import summaries
 from ..results.among_arms import AmongArms
 from ..results.estimate import Estimate
-from ..results.flags import Note, inherit_notes
+from ..results.flags import inherit_notes
 from ..results.quantity import LOWER
 from ..results.result import require_concrete, with_notes
 from ..results.scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
 
 _TIED = 1e-7  # True values that differ by less than this share of their size differ only by quadrature.
 
 
-@pytree("rows", "arms", "level", "better", host_only=("remarks", "tested"))
+@pytree("arms")
 class Ranks(AmongArms):
     """What `ranks` gives. Rank 1 is the best.
 
@@ -41,17 +39,8 @@ class Ranks(AmongArms):
     """
 
     rank: Float[Array, " row"]
-    lower: Int[Array, " row"]
-    upper: Int[Array, " row"]
     probability_best: Float[Array, " row"]
-    value: Float[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     arms: int
-    level: float
-    better: str
-    remarks: tuple[Note, ...] | None = None
-    tested: Estimate | None = None
 
     stored_as = "ranks"
     stored_arrays = ("rank", "lower", "upper", "probability_best", "value", "flags")

@@ -7,17 +7,14 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from ..compute.arrays import Array, namespace, to_host
+from ..compute.arrays import Array, Float, namespace, to_host
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import cholesky, normal_points, normal_quantile, normal_tail
 from ..compute.normal.maximum import critical_value
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _Law: TypeAlias = tuple[Array, Array, Array]  # the means, standard deviations and correlation of some z statistics
 

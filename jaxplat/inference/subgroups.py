@@ -14,7 +14,7 @@ from ..base import limits, plotting
 from ..base.errors import InputError, joined, muted, shown, unknown
 from ..base.labels import Label, Rows, as_list
 from ..compute import backend
-from ..compute.arrays import Array, float64, namespace, pytree
+from ..compute.arrays import Array, Float, float64, namespace, pytree
 from ..compute.normal.basics import chi_squared_tail
 from ..compute.staging import require_function
 from ..measures.measure import few_values
@@ -29,13 +29,12 @@ from .combine import joint_influence
 from .constancy import heterogeneity
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
 _MOST_LEVELS = 20
 
 
-@pytree("rows", host_only=("remarks",))
+@pytree()
 class Subgroups(Result):
     """What `subgroups` gives.
 
@@ -47,9 +46,6 @@ class Subgroups(Result):
 
     estimate: Estimate
     interaction_p: Float[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
-    remarks: tuple[Note, ...] | None = None
 
     stored_as = "subgroups"
     stored_arrays = ("interaction_p", "flags")
@@ -78,7 +74,7 @@ class Subgroups(Result):
 
     @classmethod
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
-        return cls(Estimate.rebuild(rows, arrays, labels), arrays["interaction_p"], arrays["flags"], rows)
+        return cls(Estimate.rebuild(rows, arrays, labels), arrays["interaction_p"], flags=arrays["flags"], rows=rows)
 
     def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
         """`interaction_rate` is the share of trials with a p-value below 0.05."""
@@ -168,9 +164,7 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
     def notes() -> list[Note]:
         missing = {name: trial.mass[~np.any(list(levels.values()), axis=0)].sum() for name, levels in groups.items()}
         return [
-            Note(
-                f"Column {shown(name)} is missing for {count:,.0f} of the participants, who are in none of its subgroups."
-            )
+            Note(f"Column {shown(name)} is missing for {count:,.0f} participants, who are in none of its subgroups.")
             for name, count in missing.items()
             if count
         ] + [
@@ -183,7 +177,7 @@ def subgroups(trial: Trial, columns: str | Sequence[str], estimand: Callable[[Tr
         ]
 
     estimate = with_notes(estimate, lambda: map(Note, trial.notes), notes)
-    return Subgroups(estimate, xp.concatenate(p_values), estimate.flags, rows, estimate.remarks)
+    return Subgroups(estimate, xp.concatenate(p_values), flags=estimate.flags, rows=rows, remarks=estimate.remarks)
 
 
 def _levels(trial: Trial, name: str) -> dict[Label, Any]:

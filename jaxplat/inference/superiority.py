@@ -6,30 +6,26 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
 from ..base.errors import InputError, between, joined, one_of
-from ..base.labels import Rows
-from ..compute.arrays import Array, float64, is_traced, namespace, pytree, settled
+from ..compute.arrays import Array, Float, float64, is_traced, namespace, pytree, settled
 from ..compute.normal.basics import correlation_of, normal_quantile, normal_tail
 from ..engine.request import Adjust, baseline_among
 from ..estimands.hazards import hazard_ratio, log_rank_scores
 from ..results.combined import Combined
 from ..results.estimate import Estimate
-from ..results.flags import Flag, Note, flags_where
+from ..results.flags import Flag, flags_where
 from ..results.quantity import Quantity, chosen_direction
 from ..results.result import with_notes
 from ..results.scales import require_estimate
 from ..trials.trial import Trial, require_trial
 from .hypothesis import Test
 from .step_down import step_down_p_values, step_down_power
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 MULTIPLICITIES = ("none", "holm", "dunnett")
 _MOST_IN_DUNNETT = 200
@@ -42,15 +38,7 @@ class Hypotheses(NamedTuple):
     null: np.ndarray
 
 
-@pytree(
-    "rows",
-    "name",
-    "null",
-    "alpha",
-    "better",
-    "multiplicity",
-    host_only=("remarks", "tested", "effect", "hypotheses", "is_exact"),
-)
+@pytree("name", "null", "better", "multiplicity", host_only=("effect", "hypotheses", "is_exact"))
 class SuperiorityTest(Test):
     """One one-sided test per row, as `superiority` and `log_rank` return.
 
@@ -61,20 +49,11 @@ class SuperiorityTest(Test):
         reject: Whether each is below the level.
     """
 
-    statistic: Float[Array, " row"]
-    p_value: Float[Array, " row"]
-    reject: Bool[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     name: str
     null: float | None  # None where each row has its own
-    alpha: float
     better: str
     multiplicity: str
     correlation: Float[Array, "row row"] | None = None
-    z_covariance: Float[Array, "row row"] | None = None
-    remarks: tuple[Note, ...] | None = None
-    tested: Estimate | None = None
     hypotheses: Hypotheses | None = None
     effect: Callable[[], Estimate] | None = None  # for a log-rank test, gives the hazard ratio
     is_exact: bool = False  # whether that test's scores are z statistics as they stand
@@ -262,8 +241,6 @@ def _one_sided_tests(
         p_value = step_down_p_values(z, correlation if multiplicity == "dunnett" else None)
     flags = estimate.flags | flags_where({Flag.UNDEFINED: namespace(z).isnan(z)})
     null = None if isinstance(estimate, Combined) else float(hypotheses.null[0])
-    labels = (estimate.rows, name, null, alpha, better, multiplicity)
-    test = SuperiorityTest(
-        z, p_value, p_value < alpha, flags, *labels, correlation, tested=estimate, hypotheses=hypotheses
-    )
+    figures = z, p_value, p_value < alpha, alpha, name, null, better, multiplicity, correlation, hypotheses
+    test = SuperiorityTest(*figures, flags=flags, rows=estimate.rows, tested=estimate)
     return with_notes(test, estimate.lasting_remarks)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, between, one_of
 from ..base.labels import Rows
-from ..compute.arrays import Array, float64, namespace, pytree
+from ..compute.arrays import Array, Float, float64, namespace, pytree
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import chi_squared_tail, correlation_of, root_of
 from ..compute.normal.maximum import critical_value, tail_of_maximum
@@ -19,17 +19,13 @@ from ..results.scales import require_estimate
 from .hypothesis import HypothesisTest
 from .superiority import checked_null, z_below
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
-
-@pytree("rows", "name", "alpha", host_only=("remarks", "tested"))
+@pytree()
 class JointTest(HypothesisTest):
     """Keeps the rows' own z, from which a plan works out the power of the max-t test."""
 
     z: Float[Array, " estimate"] = None  # type: ignore[assignment]
     correlation: Float[Array, "estimate estimate"] = None  # type: ignore[assignment]
-    tested: Estimate | None = None
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         if "df" in self.extras:

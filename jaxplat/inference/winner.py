@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.labels import Label, Rows
-from ..compute.arrays import Array, each, float64, namespace, pytree
+from ..base.labels import Label
+from ..compute.arrays import Array, Float, Int, each, float64, namespace, pytree
 from ..compute.compilation import compiled_if_traced
 from ..compute.normal.basics import normal_tail, root_of
 from ..compute.normal.maximum import critical_value
@@ -19,13 +19,12 @@ from ..compute.roots import bisect
 from ..results import summaries
 from ..results.among_arms import AmongArms
 from ..results.estimate import Estimate
-from ..results.flags import Note, inherit, inherit_notes
+from ..results.flags import inherit, inherit_notes
 from ..results.quantity import LOWER
 from ..results.result import require_concrete, with_notes
 from ..results.scales import arms_by_group, on_own_scale, rivalry, rows_in_groups
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
 
@@ -33,7 +32,7 @@ _HALVINGS = 40
 _USUAL_TIE = 0.015  # in standard errors: a quarter of an event in 200
 
 
-@pytree("rows", "arms", "name", "null", "scale", "level", "better", host_only=("remarks", "tested"))
+@pytree("arms", "name", "null", "scale")
 class Winner(AmongArms):
     """What `winner` gives, with a row for each time and `by` level.
 
@@ -45,19 +44,10 @@ class Winner(AmongArms):
 
     index: Int[Array, " row"]
     naive: Float[Array, " row"]
-    value: Float[Array, " row"]
-    lower: Float[Array, " row"]
-    upper: Float[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     arms: tuple[Label, ...]
     name: str
     null: float | None
     scale: str
-    level: float
-    better: str
-    remarks: tuple[Note, ...] | None = None
-    tested: Estimate | None = None
 
     stored_as = "winner"
     stored_arrays = ("index", "naive", "value", "lower", "upper", "flags")

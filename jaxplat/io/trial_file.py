@@ -113,8 +113,7 @@ def read_trial(
             trial = Trial.from_frame(frame, **roles)
     except InputError as error:
         raise InputError(" ".join([str(error), *causes])) from None
-    for note in (*notes, *causes, *trial.remarks):
-        warn(note)
+    warn(*(*notes, *causes, *trial.remarks))
     return dataclasses.replace(trial, remarks=(*table.remarks, *selection_notes, *notes, *causes, *trial.remarks))
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -17,12 +17,9 @@ from ..base import limits
 from ..base.columns import cluster_codes, frequencies, require_columns
 from ..base.errors import InputError, shown, unknown
 from ..base.labels import Label, as_list, encode, position
-from ..compute.arrays import Array, float64, is_traced, namespace, pytree
+from ..compute.arrays import Array, Float, Int, float64, is_traced, namespace, pytree
 from ..compute.compilation import compiled_if_traced
 from . import uses
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
 
 PRIVATE = "\0"  # begins the names of columns that an estimand is not shown
 UNWEIGHTED = f"{PRIVATE}unweighted"  # the column of masses from before any reweighting

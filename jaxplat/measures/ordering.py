@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,10 @@ import numpy as np
 
 from ..base.errors import InputError, listing, unknown
 from ..compute import backend
-from ..compute.arrays import Array, float64, is_traced, namespace
+from ..compute.arrays import Array, Float, Int, float64, is_traced, namespace
 from ..compute.compilation import compiled
 from . import uses
 from .measure import Measure, raw_columns, with_time_order
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
-
 
 NO_EVENTS = (
     "Risks, survival curves and hazards need events, and this trial's outcome is a number or an ordered level. Use "

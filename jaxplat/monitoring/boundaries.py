@@ -40,11 +40,6 @@ class Boundaries(Displayed):
     inflation: float | None
     drift: float | None  # the mean of the last z at which the power is reached
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """None: boundaries that are in doubt are refused."""
-        return ()
-
     def to_frame(self) -> pd.DataFrame:
         """`look`, `fraction`, `efficacy`, `futility` and `alpha_spent`, which ignores futility."""
         spent = crossings(self.fractions, self.efficacy).cumsum()

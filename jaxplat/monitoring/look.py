@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import enum
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, listing
 from ..base.labels import Label
 from ..compute import backend
-from ..compute.arrays import Array, each, namespace, pytree
+from ..compute.arrays import Array, Bool, Float, each, namespace, pytree
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import correlation_of
 from ..inference.superiority import SuperiorityTest, superiority
@@ -21,9 +21,6 @@ from ..results.flags import Note
 from ..results.scales import require_estimate
 from ..trials.trial import Trial
 from .rule import Monitoring
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 
 class Decision(enum.IntEnum):
@@ -83,8 +80,8 @@ def tested(rule: Monitoring, trial: Trial) -> tuple[Any, SuperiorityTest]:
         )
     if tuple(arms := test.rows.column("arm")) != trial.arms:
         raise InputError(
-            f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order ({listing(trial.arms)}); "
-            f"this one gives {len(arms)} ({listing(arms)}). Ask for one time, and no `by`."
+            f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order "
+            f"({listing(trial.arms)}); this one gives {len(arms)} ({listing(arms)}). Ask for one time, and no `by`."
         )
     return result, test
 

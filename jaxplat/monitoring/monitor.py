@@ -71,7 +71,7 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
         for arm, weights in zip(trial.arms, counted, strict=True)
     ]
     arms, notes = [_Arm() for _ in trial.arms], list(map(Note, trial.notes))
-    report = MonitoringReport(rule, {}, None, None, None, trial.protocol.calendar, (), ())
+    report = MonitoringReport(rule, {}, None, None, None, trial.protocol.calendar, ())
     for date in sorted({date for each in due for date in each}):
         looking = [a for a, arm in enumerate(arms) if arm.is_open and date in due[a]]
         if not looking:
@@ -113,10 +113,9 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
         sizes = [_sizes(arm.looks) if len(arm.looks) > 1 else (0.0, 0.0) for arm in arms]
         notes += size_notes(trial.arms, sizes, rule.alpha)
     notes = list({note.text: note for note in notes}.values())
-    for note in notes[len(trial.notes) :]:
-        warn(note.text)
+    warn(*(note.text for note in notes[len(trial.notes) :]))
     looks = {label: arm.looks for label, arm in zip(trial.arms, arms, strict=True)}
-    return dataclasses.replace(report, looks=looks, _notes=tuple(note.text for note in notes))
+    return dataclasses.replace(report, looks=looks, notes=tuple(note.text for note in notes))
 
 
 def _dates_of_looks(
@@ -184,13 +183,15 @@ def _held(
             spare, earlier, k, cumulative_alpha(times, rule.alpha, rule.efficacy, ends=is_last)[-1]
         )
     z, lower = float(test.statistic[a]), -np.inf if is_last else lower
+    repeated = Intervals(effect).limits(min(upper[-1], 30.0))
     return HeldLook(
         date=date,
         counted=float(count),
         **figures,
         estimate=float(effect.value[a]),
         std_error=float(effect.std_error[a]),
-        limits=tuple(float(x[a]) for x in Intervals(effect).limits(min(upper[-1], 30.0))[:2]),  # type: ignore[arg-type]
+        lower=float(repeated[0][a]),
+        upper=float(repeated[1][a]),
         statistic=z,
         efficacy=float(upper[-1]),
         futility=float(lower),

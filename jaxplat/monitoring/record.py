@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
 from ..base.labels import Rows
-from ..compute.arrays import Array, pytree
+from ..compute.arrays import Array, Bool, Float, Int, pytree
 from ..results import summaries
-from ..results.flags import Note
 from ..results.result import Headline, Result, require_concrete
 from .look import DECISIONS, Decision
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 MONITORING = "monitoring"  # its name among a study's or a plan's results
 
 
-@pytree("rows", "rule", host_only=("remarks",))
+@pytree("rule")
 class Decisions(Result):
     """For each arm. A look that was not held has a NaN date."""
 
@@ -33,13 +28,11 @@ class Decisions(Result):
     duration: Float[Array, " arm"]
     statistics: Float[Array, "arm look"]
     dates: Float[Array, "arm look"]
-    flags: Int[Array, " arm"]
-    rows: Rows
     rule: str  # its numbers, by which a checkpoint tells one rule from another
-    remarks: tuple[Note, ...] | None = None
 
     stored_as = "monitoring"
     stored_arrays = ("decision", "look", "participants", "events", "duration", "flags")
+    stored_tables = ("statistics", "dates")
     stored_labels = ("rule",)
     headline = Headline("power", "efficacy_rate", "power_difference", by_ratio=False)
     has_truth = True
@@ -54,15 +47,6 @@ class Decisions(Result):
         last = np.take_along_axis(self.statistics, np.maximum(self.look - 1, 0)[..., None], axis=-1)
         figures = {name: getattr(self, name) for name in ("participants", "events", "duration")}
         return self.figures_frame(decision=DECISIONS[self.decision], look=self.look, statistic=last, **figures)
-
-    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, labels = super().record(keep_covariance)
-        return arrays | {"statistics": self.statistics, "dates": self.dates}, labels
-
-    @classmethod
-    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
-        fields: dict[str, Any] = {name: arrays[name] for name in (*cls.stored_arrays, "statistics", "dates")}
-        return cls(**fields, rows=rows, rule=labels["rule"])
 
     def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
         figures = self._rates(np.asarray(self.decision))

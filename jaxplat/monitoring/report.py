@@ -27,7 +27,8 @@ class HeldLook(NamedTuple):
     events: float
     estimate: float
     std_error: float
-    limits: tuple[float, float]  # the repeated ones
+    lower: float  # These limits are the repeated ones.
+    upper: float
     statistic: float
     efficacy: float
     futility: float
@@ -47,12 +48,7 @@ class MonitoringReport(Displayed):
     better: Any
     calendar: bool
     methods: tuple[str, ...]
-    _notes: tuple[str, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this report."""
-        return self._notes
+    notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """One row per arm and look.
@@ -62,25 +58,14 @@ class MonitoringReport(Displayed):
             boundaries `efficacy` and `futility`, `decision`, and `lower` and `upper`: limits that hold at all looks at
             once.
         """
-        rows = [
-            (
-                arm,
-                k,
-                x.date,
-                round(x.participants),
-                round(x.events),
-                x.estimate,
-                x.statistic,
-                x.efficacy,
-                x.futility,
-                DECISIONS[x.decision].item(),
-                *x.limits,
-            )
-            for arm, looks in self.looks.items()
-            for k, x in enumerate(looks, start=1)
+        held = [
+            x._asdict() | {"arm": arm, "look": k} for arm, looks in self.looks.items() for k, x in enumerate(looks, 1)
         ]
         names = "arm look date participants events estimate statistic efficacy futility decision lower upper"
-        frame = pd.DataFrame(rows, columns=names.split())
+        frame = pd.DataFrame(held, columns=names.split()).assign(
+            decision=[DECISIONS[int(x["decision"])].item() for x in held]
+        )
+        frame = frame.round({"participants": 0, "events": 0}).astype({"participants": int, "events": int})
         return frame.assign(date=[iso(day) for day in frame.date]) if self.calendar else frame
 
     @float64

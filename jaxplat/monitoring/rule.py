@@ -176,10 +176,6 @@ class Monitoring(Displayed):
         """Whether enrollment keeps its pace when an arm closes."""
         return self.freed == "shared" or self.max_open is not None or self.allocate is not None
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return ()
-
     def _display(self) -> tuple[str, pd.DataFrame]:
         frame = self.boundaries.to_frame()
         frame.insert(1, self.counted, getattr(self, self.counted))

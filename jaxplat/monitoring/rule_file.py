@@ -16,19 +16,8 @@ FORMAT = 1
 
 _OF_THE_ESTIMAND = ("times", "adjust", "ties", "curve")
 _KEYS = (
-    *(
-        "format",
-        "estimand",
-        *_OF_THE_ESTIMAND,
-        "events",
-        "control_events",
-        "participants",
-        "dates",
-        "per",
-        "null",
-        "alpha",
-    ),
-    *("better", "efficacy", "futility", "power", "correlation", "fractions", "stop", "freed", "max_open"),
+    *("format", "estimand", *_OF_THE_ESTIMAND, "events", "control_events", "participants", "dates", "per", "null"),
+    *("alpha", "better", "efficacy", "futility", "power", "correlation", "fractions", "stop", "freed", "max_open"),
 )
 
 

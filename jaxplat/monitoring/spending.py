@@ -73,10 +73,6 @@ def spent_by(spending: Spending, fractions: Iterable[float], error: float) -> np
 def name_of(spending: Spending) -> str:
     if isinstance(spending, HwangShihDeCani):
         return f"Hwang-Shih-DeCani spending with gamma {spending.gamma:g}"
-    return (
-        "O'Brien-Fleming-type spending"
-        if spending is obrien_fleming
-        else "Pocock-type spending"
-        if spending is pocock
-        else "the analyst's own spending function"
-    )
+    if spending is obrien_fleming or spending is pocock:
+        return "Pocock-type spending" if spending is pocock else "O'Brien-Fleming-type spending"
+    return "the analyst's own spending function"

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.errors import InputError, listing, muted, one_of, warn
+from ..base.errors import InputError, muted, one_of, warn
 from ..compute.arrays import Array, float64
 from ..compute.compilation import compiled
 from ..compute.staging import Staged, stage
@@ -140,7 +140,7 @@ def _loss(objective: Any, results: dict[str, Any], name: str | None, rows: Mappi
     name = chosen_name(name, candidates, what)
     chosen = results[name].rows.find(rows or {})
     if objective == "power" and (null := results[name].in_null[chosen]).any():
-        named = listing([results[name].rows.describe(i) for i in chosen[null]], 4, quote=False)
+        named = results[name].rows.named(chosen[null])
         raise InputError(f"The null hypothesis is true at {named}, so there is no power to gain. Choose other rows=.")
 
     def loss(output: Any, sharpness: Array) -> Array:

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, whole
 from ..base.labels import position
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Bool, Float, Int
 from ..design.design import Design
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 _DEFAULT_FLOOR = 10
 _MOST_PARAMETERS = 300

@@ -5,8 +5,6 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import pandas as pd
-
 from ..base.errors import warn, whole
 from ..base.labels import Label
 from ..compute.arrays import float64
@@ -15,34 +13,20 @@ from ..design.design import Design
 from ..engine.request import Adjust
 from ..estimands.risks import relative_risk
 from ..results.contrast.theta import Theta
-from ..results.display import Displayed
+from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
 from .populations import first_look, planned_analysis
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Efficiency(Displayed):
+class Efficiency(Tabulated):
     """A platform against separate trials. At `kappa == rho` the active arms are equally large in both."""
 
     is_planned = True
 
     rho: float  # 1 / sum over arms of P(in that arm, or a control in its windows)
     kappa: float  # the platform's participants over those of the separate trials
-    _pairs: pd.DataFrame
-    _notes: tuple[str, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """Each pair's labels, `truth`, `std_error`, `separate_std_error` and `width_ratio`."""
-        return self._pairs.copy()
-
-    def _display(self) -> tuple[str, pd.DataFrame]:
-        return f"The platform against separate trials: rho {self.rho:.4f}, kappa {self.kappa:.4f}", self._pairs
 
 
 @float64
@@ -70,7 +54,8 @@ def efficiency(
         separate_participants: The separate trials' total size; by default that which keeps the active arms' sizes.
 
     Returns:
-        An `Efficiency`, with the paper's `rho` and `kappa`, and each pair's `width_ratio` in its frame.
+        An `Efficiency`, with the paper's `rho` and `kappa`, and a frame of each pair's `truth`, `std_error`,
+        `separate_std_error` and `width_ratio`.
 
     >>> windows = [{"per_arm": 1000}]
     >>> design = Design(outcome="binary", arms={"A": 1, "B": 1}, strata={"all": {"risk": 0.1}}, windows=windows)
@@ -97,6 +82,7 @@ def efficiency(
         separate_std_error=separate_error,
         width_ratio=platform.std_error / separate_error,
     )
-    for note in platform.notes:
-        warn(note)
-    return Efficiency(design.participants / apart.participants, design.participants / size, pairs, platform.notes)
+    warn(*platform.notes)
+    rho, kappa = design.participants / apart.participants, design.participants / size
+    heading = f"The platform against separate trials: rho {rho:.4f}, kappa {kappa:.4f}"
+    return Efficiency(rho, kappa, heading=heading, frame=pairs, notes=platform.notes)

@@ -171,8 +171,7 @@ def expected(
         scenarios = as_scenarios(design)
         plans = (_plan(each.with_population_size(population_size), analysis, monitoring) for each in scenarios.values())
         result = Plans(dict(zip(scenarios, plans, strict=True)), scenarios.varied)
-    for text in result.notes:
-        warn(text)
+    warn(*result.notes)
     return result
 
 

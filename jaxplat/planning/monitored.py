@@ -10,7 +10,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError
 from ..base.labels import Rows
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Float
 from ..compute.normal.across_looks import next_boundary
 from ..compute.normal.basics import correlation_of, normal_points
 from ..compute.roots import host_root
@@ -47,9 +46,6 @@ from ..trials.trial import Trial
 from .moving import with_moving_errors
 from .populations import first_look, planned_tests
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 _POINTS = 16  # 2**16 of them
 _MOST_STATISTICS = 300
 
@@ -69,12 +65,7 @@ class PlannedMonitoring(Displayed):
     efficacy: np.ndarray
     correlation: Array  # flat by arm and look
     counts: dict[str, np.ndarray]  # an arm's participants and events by the date of every look, of any arm
-    _notes: tuple[str, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return self._notes
+    notes: tuple[str, ...] = ()
 
     @property
     def power(self) -> np.ndarray:

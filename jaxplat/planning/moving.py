@@ -8,20 +8,16 @@ part of a standard error's noise that is unrelated to any estimate is left out; 
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..compute.arrays import Array, namespace, settled
+from ..compute.arrays import Array, Float, namespace, settled
 from ..design.analysis import Analysis, analyzed
 from ..inference.hypothesis import Test
 from ..results import kinks
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 
 _TILT = 0.01  # in standard errors
 

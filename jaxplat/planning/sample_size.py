@@ -8,9 +8,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..base.errors import InputError, between, listing, muted, warn
+from ..base.errors import InputError, between, muted, warn
 from ..compute.arrays import Array, float64
 from ..compute.roots import bisect
 from ..design.analysis import Analysis, chosen_name, with_rule
@@ -18,7 +17,7 @@ from ..design.design import Design
 from ..inference.hypothesis import Test
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
-from ..results.display import Displayed
+from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from .expected import Plan, expected
 from .monitored import planned_monitoring
@@ -37,7 +36,7 @@ _NEEDS_AN_ESTIMATE = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SampleSize(Displayed):
+class SampleSize(Tabulated):
     """What `sample_size` found. Where the target cannot be reached, `design` and `plan` are None."""
 
     is_planned = True
@@ -46,32 +45,12 @@ class SampleSize(Displayed):
     factor: float  # by which the sizes were multiplied, before rounding up
     design: Design | None
     plan: Plan | None
-    _target: str
-    _achieved: pd.DataFrame
-    _notes: tuple[str, ...]
     monitoring: Monitoring | None = None  # the rule, with its counts scaled too
 
     @property
     def participants(self) -> float:
         """The total size; infinite where the target cannot be reached."""
         return math.inf if self.design is None else self.design.participants
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """The targeted rows with their `power` or `width`, at the size found or else at the present one."""
-        return self._achieved.copy()
-
-    def _display(self) -> tuple[str, pd.DataFrame]:
-        if not self.reachable:
-            return f"No size reaches {self._target}. At the present size:", self._achieved
-        return (
-            f"{self.participants:,} participants ({self.factor:.4g} times the design) reach {self._target}",
-            self._achieved,
-        )
 
 
 @float64
@@ -102,7 +81,8 @@ def sample_size(
             test. Its counts are scaled with the design, and the result has that rule as `.monitoring`.
 
     Returns:
-        A `SampleSize`, with the scaled design and its plan. Check its `reachable`.
+        A `SampleSize`, with the scaled design and its plan. Check its `reachable`. Its frame has the targeted rows
+        with their `power` or `width`, at the size found or else at the present one.
 
     >>> import jaxplat as jp
     >>> windows = [{"per_arm": 1000}]
@@ -149,9 +129,9 @@ def sample_size(
         return bool((sign * (values - goal) >= 0).all())
 
     def unreachable(holds: np.ndarray, why: str) -> SampleSize:
-        named = listing([labels.describe(i) for i in np.flatnonzero(holds)], 4, quote=False)
-        warn(note := f"No sample size reaches {target}: {why} at {named}.")
-        return SampleSize(False, math.inf, None, None, target, labels.to_frame().assign(**{figure: now}), (note,))
+        warn(note := f"No sample size reaches {target}: {why} at {labels.named(np.flatnonzero(holds))}.")
+        heading, frame = f"No size reaches {target}. At the present size:", labels.to_frame().assign(**{figure: now})
+        return SampleSize(False, math.inf, None, None, heading=heading, frame=frame, notes=(note,))
 
     target, present = f"a {figure} of {goal:g}", result_of(1.0)
     now, largest = achieved(present), _MOST_PARTICIPANTS / design.participants
@@ -175,10 +155,10 @@ def sample_size(
     scaled, rule = design.scaled(factor), monitoring and monitoring.scaled(factor)
     with muted():
         plan = expected(scaled, analysis, monitoring=rule)
-    for note in plan[name].notes:
-        warn(note)
+    warn(*plan[name].notes)
     frame = labels.to_frame().assign(**{figure: achieved(result_of(factor)) if width else plan[name].power[chosen]})
-    return SampleSize(True, factor, scaled, plan, target, frame, plan[name].notes, rule)
+    heading = f"{scaled.participants:,} participants ({factor:.4g} times the design) reach {target}"
+    return SampleSize(True, factor, scaled, plan, rule, heading=heading, frame=frame, notes=plan[name].notes)
 
 
 def _least_whole(design: Design, guess: float, suffices: Callable[[float], bool]) -> float:

@@ -24,7 +24,7 @@ from ..design.model import Model
 from ..design.scenarios import numbers_by_key
 from ..inference.hypothesis import Test
 from ..results import kinks
-from ..results.display import Displayed
+from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
 from .populations import first_look, planned_tests
@@ -38,7 +38,7 @@ _MOST_NUMBERS = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Displayed):
+class Sensitivity(Tabulated):
     """What `sensitivity` found.
 
     Attributes:
@@ -51,26 +51,12 @@ class Sensitivity(Displayed):
     figure: str
     present: np.ndarray
     rows: Rows
-    _frame: pd.DataFrame
-    _notes: tuple[str, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """`key`, `value` and `derivative`; after the result's labels, if several of its rows were chosen."""
-        return self._frame.copy()
 
     def plot(self, ax: Axes | None = None, most: int = 15) -> Axes:
         """A tornado plot: what a 10% change of each number would do, for the `most` influential ones."""
         if len(self.rows) > 1:
             raise InputError(f"A tornado plot shows one row, and there are {len(self.rows)}. Choose one with rows=.")
-        return plotting.draw("tornado", self._frame, self.figure, float(self.present[0]), most, ax)
-
-    def _display(self) -> tuple[str, pd.DataFrame]:
-        return f"Derivatives of the {self.figure} in the design's numbers", self._frame
+        return plotting.draw("tornado", self.frame, self.figure, float(self.present[0]), most, ax)
 
 
 @float64
@@ -89,7 +75,8 @@ def sensitivity(
         rows: The labels of the rows that count, such as {"time": 6}; by default all.
 
     Returns:
-        A result whose frame has `key`, `value` and `derivative`, and whose `.plot()` is a tornado plot.
+        A result whose frame has `key`, `value` and `derivative`, after the labels if several rows were chosen. Its
+        `.plot()` is a tornado plot.
 
     >>> import jaxplat as jp
     >>> design = Design(outcome="binary", arms={"A": 0.5}, strata={"all": {"risk": 0.1}}, windows=[{"per_arm": 1000}])
@@ -126,9 +113,10 @@ def sensitivity(
     frame = frame.assign(derivative=np.transpose(slopes).ravel())
     if len(chosen) > 1:
         frame = pd.concat([labels.take(np.arange(len(chosen)).repeat(len(numbers))).to_frame(), frame], axis=1)
-    for note in present.notes:
-        warn(note)
-    return Sensitivity("power" if is_test else "std_error", now, labels, frame, present.notes)
+    warn(*present.notes)
+    name = "power" if is_test else "std_error"
+    heading = f"Derivatives of the {name} in the design's numbers"
+    return Sensitivity(name, now, labels, heading=heading, frame=frame, notes=present.notes)
 
 
 def _nudged(design: Design, key: str, value: float | int) -> tuple[Model | None, float]:

@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Float, pytree
 from . import summaries
 from .flags import Note
 from .result import Headline, Result
 
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
-    from .estimate import Estimate
-
-
+@pytree("level", "better")
 class AmongArms(Result):
     """Limits that were made at one level, from an estimate of several arms."""
 
@@ -27,7 +23,7 @@ class AmongArms(Result):
     lower: Array
     upper: Array
     level: float
-    tested: Estimate | None
+    better: str
 
     headline = Headline("mean_width", "mean_width", "width_ratio", by_ratio=True)
     has_truth = True

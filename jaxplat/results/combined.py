@@ -22,7 +22,7 @@ from .quantity import Quantity
 RESULT = "result"  # the label column that tells the estimates apart
 
 
-@pytree("rows", "quantity", host_only=("remarks", "methods"))
+@pytree()
 class Combined(Estimate):
     """What `combine` gives. Whatever depends on a row's scale, null or direction is left to that row's own estimate."""
 

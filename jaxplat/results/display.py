@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import html
 import math
 import textwrap
@@ -75,7 +76,8 @@ class Displayed:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        raise NotImplementedError
+        """The text of every warning about this result."""
+        return ()
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         raise NotImplementedError
@@ -97,3 +99,19 @@ class Displayed:
         title = html.escape(heading).replace("\n", "<br>")
         notes = "".join(f"<p><small>{html.escape(line)}</small></p>" for line in footer)
         return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{title}</b></p>{html_table(frame)}{notes}</div>'
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tabulated(Displayed):
+    """A result that is one finished table. The function that makes it describes the columns."""
+
+    heading: str
+    frame: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table."""
+        return self.frame.copy()
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        return self.heading, self.frame

@@ -13,7 +13,7 @@ import pandas as pd
 from ..base import plotting
 from ..base.errors import InputError, UnsoundEstimand, between, warn
 from ..base.labels import Label, Rows, as_list
-from ..compute.arrays import Array, float64, is_traced, namespace, pytree, to_host
+from ..compute.arrays import Array, Float, float64, is_traced, namespace, pytree, to_host
 from ..compute.normal.basics import normal_quantile, normal_tail
 from . import kinks, summaries
 from .contrast.pairing import chosen_pairs, is_paired, paired
@@ -31,7 +31,6 @@ from .transforms import Transform
 from .versus_best import VersusBest, versus_best
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
 FIGURES = ("estimate", "std_error", "lower", "upper", "p_value", "statistic", "reject", "replicate")  # no label's name
@@ -42,7 +41,7 @@ FROM_DERIVATIVES = (
 )
 
 
-@pytree("rows", "quantity", host_only=("remarks", "methods"))
+@pytree("quantity", host_only=("methods",))
 class Estimate(Result):
     """Estimates with their joint covariance, in the row order of `to_frame()`.
 
@@ -63,8 +62,6 @@ class Estimate(Result):
     value: Float[Array, " row"]
     std_error: Float[Array, " row"]
     covariance: Float[Array, "row row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     quantity: Quantity
     counts: EventCounts | None = None  # for intervals that hold with few events
     source: Influence | None = None
@@ -72,7 +69,6 @@ class Estimate(Result):
     profile: Profile | None = None  # for a contrast
     variance_removed: Float[Array, " row"] | None = None
     methods: tuple[str, ...] = ()  # how it was made, in sentences for a report
-    remarks: tuple[Note, ...] | None = None
 
     stored_as = "estimate"
     stored_arrays = ("value", "std_error", "flags")
@@ -553,7 +549,7 @@ def new_estimate(
     flags = (flags | flags_where({Flag.UNDEFINED: undefined, Flag.ZERO_STD_ERROR: zero})).astype(np.int32)
     # The inner `where` keeps the gradient of a plan finite when some other row has no variance.
     std_error = xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, xp.diagonal(covariance))))
-    return Estimate(value, std_error, covariance, flags, rows, quantity, **fields)
+    return Estimate(value, std_error, covariance, quantity, flags=flags, rows=rows, **fields)
 
 
 def explain(

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.errors import listing
 from ..base.labels import Rows
 from ..compute.arrays import Array, is_traced, namespace
 
@@ -62,14 +61,14 @@ MEANING = {
         "covariates), a quantile that is never reached, or a time past the horizon"
     ),
     Flag.ZERO_STD_ERROR: (
-        "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, as in a group with no events, or the "
-        "function may move in steps, as a median or a hard threshold does"
+        "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, as in a group "
+        "with no events, or the function may move in steps, as a median or a hard threshold does"
     ),
     Flag.NOT_SMOOTH: (
         "The derivative does not predict how the estimand moves when the weights change, so its standard error "
         "is not to be trusted. A quantile or an estimated threshold does this; use jp.bootstrap. So does a stopped "
-        "gradient (stop_gradient) on a fit. That is harmless in large samples if small errors in the fit do not move the "
-        "estimand, as with a cross-fitted doubly robust one; jp.check_analysis tells"
+        "gradient (stop_gradient) on a fit. That is harmless in large samples if small errors in the fit do not move "
+        "the estimand, as with a cross-fitted doubly robust one; jp.check_analysis tells"
     ),
     Flag.IGNORES_WEIGHTS: (
         "The estimand goes around the weights: it changes when atoms of zero weight are added, so its standard "
@@ -204,8 +203,7 @@ def note_where(holds: Any, text: str, rows: Rows, code: Flag | str | None = None
     """A note that names the rows where something `holds`, in any replicate of a batch; none if there are none."""
     if not (where := np.flatnonzero(np.reshape(holds, (-1, len(rows))).any(axis=0)).tolist()):
         return []
-    named = listing([rows.describe(i) for i in where], 4, quote=False)
-    return [Note(f"{text}. This concerns {named}.", frozenset(where), code)]
+    return [Note(f"{text}. This concerns {rows.named(where)}.", frozenset(where), code)]
 
 
 def general_notes(

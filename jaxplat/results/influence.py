@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.labels import Label
-from ..compute.arrays import Array, is_traced, namespace, pytree
+from ..compute.arrays import Array, Float, Int, is_traced, namespace, pytree
 from ..compute.segments import segment_sum
 from .flags import MEANING, Flag
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Int
 
 FEW_CLUSTERS = 30
 _TOTALS_AT_ONCE = 20_000_000

@@ -10,16 +10,12 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, namespace
 from .flags import Flag
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 CHECKED = Flag.NOT_SMOOTH | Flag.IGNORES_WEIGHTS | Flag.COUNTS_ATOMS | Flag.TRUNCATED | Flag.KINK
 PATH = np.linspace(-2.5, 2.5, 21)  # in standard errors: the points at which a function is searched for kinks

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +11,7 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError
 from ..base.labels import Label
-from ..compute.arrays import Array
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from ..compute.arrays import Array, Float
 
 
 def flatten_output(output: Any, what: str) -> tuple[Float[Array, " term"], tuple[Label, ...] | None]:

@@ -20,12 +20,12 @@ class PlainArray(Result):
     stored_as = "array"
     stored_arrays = ("value",)
     headline = Headline("mean", "mean", "difference", by_ratio=False)
-    remarks = ()
 
     def __init__(self, value: Any, batch: tuple[int, ...] = ()) -> None:
         shape = np.shape(value)[len(batch) :]
-        self.value, self.flags = value, np.broadcast_to(np.int32(0), (*batch, math.prod(shape)))
-        self.rows = Rows.of_terms(range(math.prod(shape)) if shape else None)
+        flags = np.broadcast_to(np.int32(0), (*batch, math.prod(shape)))
+        super().__init__(rows=Rows.of_terms(range(math.prod(shape)) if shape else None), flags=flags, remarks=())
+        self.value = value
 
     @property
     def as_returned(self) -> Any:

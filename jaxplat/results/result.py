@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..base.errors import InputError, warn
 from ..base.labels import Rows
-from ..compute.arrays import Array, is_traced
+from ..compute.arrays import Array, Int, is_traced, pytree
 from .display import Displayed
 from .flags import Note, general_notes
 from .summaries import Figures
@@ -31,19 +31,23 @@ class Headline(NamedTuple):
     by_ratio: bool
 
 
+@pytree("rows", host_only=("remarks", "tested"))
 class Result(Displayed):
     """Labelled rows of numbers, with a `Flag` for each.
 
     Numbers are computed first, by code that also runs under tracing. Notes are added by `with_notes`, on the host.
     """
 
+    _: dataclasses.KW_ONLY
     rows: Rows
-    flags: Array
-    remarks: tuple[Note, ...] | None  # None after `jit` or `vmap`, which leave only the flags to go by
+    flags: Int[Array, " row"]
+    tested: Any = None  # the `Estimate` that it was made from
+    remarks: tuple[Note, ...] | None = None  # None after `jit` or `vmap`, which leave only the flags to go by
 
     # These names are part of the saved format. Add to them, but never change their meaning.
     stored_as: ClassVar[str]
     stored_arrays: ClassVar[tuple[str, ...]] = ()  # with one entry for each row
+    stored_tables: ClassVar[tuple[str, ...]] = ()  # of any shape
     stored_labels: ClassVar[tuple[str, ...]] = ()
     headline: ClassVar[Headline]
     has_truth: ClassVar[bool] = False  # whether a summary needs its value at the design's population
@@ -66,15 +70,15 @@ class Result(Displayed):
 
     def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
         """The arrays that a study keeps of one replicate, and the labels that all replicates share."""
-        arrays = {name: getattr(self, name) for name in self.stored_arrays}
+        arrays = {name: getattr(self, name) for name in self.stored_arrays + self.stored_tables}
         return arrays, {name: getattr(self, name) for name in self.stored_labels}
 
     @classmethod
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
         """The inverse of `record`, for arrays with a leading axis of replicates."""
-        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays}
+        fields: dict[str, Any] = {name: arrays[name] for name in cls.stored_arrays + cls.stored_tables}
         fields |= {name: tuple(x) if isinstance(x := labels[name], list) else x for name in cls.stored_labels}
-        return cls(**fields, rows=rows)  # type: ignore[call-arg]
+        return cls(**fields, rows=rows)
 
     @property
     def truth(self) -> Array:
@@ -101,7 +105,7 @@ class Result(Displayed):
     @property
     def basis(self) -> Any:
         """The `Estimate` that this result rests on, if that is known."""
-        return getattr(self, "tested", None)
+        return self.tested
 
     def planned(self, true: Self, caveats: Iterable[Note]) -> Any:
         """What a plan shows, given that this is the result at a design's censored population.
@@ -126,8 +130,7 @@ def with_notes(
     if is_traced(result):
         return result
     new = tuple(fresh())
-    for note in new:
-        warn(note.text)
+    warn(*(note.text for note in new))
     return dataclasses.replace(result, remarks=(*inherited(), *new))  # type: ignore[type-var]
 
 

@@ -10,13 +10,11 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError, between
 from ..base.labels import Label, Rows
-from ..compute.arrays import Array, namespace
+from ..compute.arrays import Array, Bool, Float, namespace
 from .few_events import RatioCounts
 from .quantity import chosen_direction
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
-
     from .estimate import Estimate
 
 
@@ -64,13 +62,15 @@ def arms_by_group(estimate: Any) -> tuple[Rows, list[Label], np.ndarray]:
     return groups, arms, np.array([[rows[arm] for arm in arms] for rows in members])
 
 
-def rivalry(estimate: Any, level: float, better: str) -> tuple[Rows, list[Label], np.ndarray, str]:
+def rivalry(
+    estimate: Any, level: float, better: str, most: int = limits.RANKED_ARMS
+) -> tuple[Rows, list[Label], np.ndarray, str]:
     """`arms_by_group` and the direction, with the checks that every way of ordering arms shares."""
     between("level", level, 0.5, 1)
     groups, arms, table = arms_by_group(estimate)
     if len(arms) < 2:
         raise InputError("Choosing the best takes at least two arms.")
-    limits.check(len(arms), limits.RANKED_ARMS, "arms to rank", "Choose some with .sel().")
+    limits.check(len(arms), most, "arms to rank", "Choose some with .sel().")
     return groups, arms, table, chosen_direction(estimate.quantity, better)
 
 

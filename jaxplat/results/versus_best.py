@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.labels import Label, Rows
-from ..compute.arrays import Array, each, namespace, pytree
+from ..base.labels import Label
+from ..compute.arrays import Array, Int, each, namespace, pytree
 from ..compute.normal.basics import normal_quantile, root_of
 from ..compute.normal.maximum import critical_value
 from . import summaries
@@ -24,13 +24,12 @@ from .result import require_concrete, with_notes
 from .scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
-    from jaxtyping import Float, Int
     from matplotlib.axes import Axes
 
     from .estimate import Estimate
 
 
-@pytree("rows", "arms", "name", "null", "level", "better", host_only=("remarks", "tested"))
+@pytree("arms", "name", "null")
 class VersusBest(AmongArms):
     """What `Estimate.versus_best` gives.
 
@@ -39,19 +38,10 @@ class VersusBest(AmongArms):
         lower, upper: Limits for its contrast with the rival that truly is the best.
     """
 
-    value: Float[Array, " row"]
-    lower: Float[Array, " row"]
-    upper: Float[Array, " row"]
     rival: Int[Array, " row"]
-    flags: Int[Array, " row"]
-    rows: Rows
     arms: tuple[Label, ...]
     name: str
     null: float | None
-    level: float
-    better: str
-    remarks: tuple[Note, ...] | None = None
-    tested: Estimate | None = None
 
     stored_as = "versus best"
     stored_arrays = ("value", "lower", "upper", "rival", "flags")

@@ -82,6 +82,5 @@ def calibrate(
         raise InputError(
             f"No boundary that was tried brings the family-wise error down to {familywise:g}; the last gave {error:g}."
         )
-    for note in best.notes:
-        warn(note)
+    warn(*best.notes)
     return with_z(high)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,17 +13,12 @@ import pandas as pd
 
 from ..base import limits
 from ..base.errors import InputError, between, muted, shown, warn, whole
-from ..compute import backend
-from ..compute.arrays import Array, float64
-from ..compute.compilation import compiled
-from ..compute.footprint import Footprint
-from ..compute.staging import Staged, require_function, stage
+from ..compute.arrays import Array, Bool, Int, float64
+from ..compute.footprint import over_batches
+from ..compute.staging import require_function, stage
 from ..results.display import Displayed
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Int
 
 # For each assignment, the windows of: the first arm alone, the second alone, both in full, and both in part.
 _ASSIGNMENTS = tuple(itertools.permutations(range(4)))
@@ -86,11 +80,7 @@ class Carved(Displayed):
             return jax.tree.map(_without_influence, output, is_leaf=lambda x: isinstance(x, Estimate))
 
         staged = stage(of_subset, self.kept[0], what="The analysis")
-        batch = min(_ROWS_AT_ONCE // self.kept.shape[1], len(self))
-        batch = Footprint.of(staged).safe_batch(batch, backend.default_platform())
-        numbers = np.resize(np.arange(len(self)), (math.ceil(len(self) / batch), batch))
-        parts = [jax.device_get(_of_each_subset(staged, self.kept[some])) for some in numbers]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(self)], *parts)
+        return over_batches(staged, self.kept, _ROWS_AT_ONCE // self.kept.shape[1])
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         sizes = {name: [getattr(self, name)] for name in ("arm_size", "controls", "shared_controls", "share")}
@@ -174,8 +164,3 @@ def _in_quarters(trial: Trial) -> Trial:
 
 def _without_influence(result: Any) -> Any:
     return result.without_rows() if isinstance(result, Estimate) else result
-
-
-@compiled
-def _of_each_subset(analysis: Staged, kept: Array) -> Any:
-    return jax.vmap(lambda one: analysis(one))(kept)

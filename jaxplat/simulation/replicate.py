@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.errors import muted
 from ..base.labels import Rows
-from ..compute.arrays import Array, own_settings
+from ..compute.arrays import Array, Bool, Int, own_settings
 from ..compute.compilation import program_of
 from ..compute.footprint import Footprint
 from ..compute.staging import Staged, stage
@@ -36,9 +36,6 @@ from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 from .records import OF_THE_TRIAL, Arrays, Descriptions, record
 from .truth import Tested, tests_of_results
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Int
 
 _ADVICE = (
     "Inside an analysis the data are tracers: leave out pandas, float() and printing of results, and return the "
@@ -115,7 +112,9 @@ class Program:
             np.zeros(len(rows)),
             np.zeros((len(rows), len(adaptation.targets))),
         )
-        example = Decisions(code, code, figure, figure, figure, by_look, by_look, code, rows, adaptation.numbers)
+        example = Decisions(
+            code, code, figure, figure, figure, by_look, by_look, adaptation.numbers, rows=rows, flags=code
+        )
         arrays, description = record({MONITORING: example}, None)
         self._decisions = {f"{len(self.descriptions)}/{name[2:]}": x for name, x in arrays.items()}
         self.descriptions |= description

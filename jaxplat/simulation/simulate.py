@@ -55,7 +55,8 @@ def simulate(  # type: ignore[misc]
         design: What to draw the trials from: a design, a `design.grid(...)`, or a dict of designs by name.
             Scenarios that differ only in their numbers are compiled once.
         analysis: A function of a `Trial` that returns an Estimate, a test or an array, or dicts and tuples of
-            those, whose nested names are joined by dots. It is traced by JAX, and run once more on the population for the true values.
+            those, whose nested names are joined by dots. It is traced by JAX, and run once more on the population for
+            the true values.
         replicates: How many trials, for each scenario.
         seed: Fixes the trials. Scenarios share it.
         client: A `dask.distributed.Client` to run on.
@@ -107,8 +108,7 @@ def simulate(  # type: ignore[misc]
     with contextlib.nullcontext() if checkpoint is None else locked(checkpoint):
         studies = _studies(job, executor, scenarios, checkpoint, progress)
     result = studies[0] if scenarios is None else Studies(dict(zip(scenarios, studies, strict=True)), scenarios.varied)
-    for note in result.notes:
-        warn(note)
+    warn(*result.notes)
     return result
 
 

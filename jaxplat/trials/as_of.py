@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError
-from ..compute.arrays import Array, float64, is_traced, namespace
+from ..compute.arrays import Array, Float, float64, is_traced, namespace
 from .dates import as_days
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
-
     from .trial import Trial
 
 NEEDS_DATES = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,8 @@ import pandas as pd
 from ..base.columns import numbers, refuse, rows_named
 from ..base.errors import InputError, listing
 from ..base.labels import Label, encode, folded, position
+from ..compute.arrays import Bool, Float
 from ..compute.segments import segment_sum
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 ESTIMATED = "estimated"
 _ROUNDING = 0.005  # for each arm: probabilities are often written to two places

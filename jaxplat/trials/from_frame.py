@@ -163,8 +163,7 @@ def checked_fields(
     if entered is not None and roles.entry is not None and roles.window is None:
         require_one_window(entered, arm, arms)
     clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
-    for note in notes:
-        warn(note)
+    warn(*notes)
     return {
         "time": time,
         "event": event,

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.labels import Label
-from ..compute.arrays import Array
+from ..compute.arrays import Array, Bool
 from ..measures.measure import Schema
 from .cells import Cells
 from .outcomes import TIME_TO_EVENT, Outcome
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..base import plotting
 from ..base.columns import frequencies, require_columns
 from ..base.errors import InputError, listing, shown
 from ..base.labels import Label, as_list, position
-from ..compute.arrays import Array, is_traced, namespace, pytree
+from ..compute.arrays import Array, Bool, Float, Int, is_traced, namespace, pytree
 from ..measures.measure import Measure
 from ..results.display import Displayed
 from ..results.influence import Origin
@@ -30,13 +30,12 @@ from .measurements import values_of
 from .protocol import Protocol
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
 
 _OPEN_AT_OTHER_TIMES = (
-    "The arms were open at different times, to judge by where their probabilities are 0, so comparing them assumes that "
-    "each one's effect is the same throughout. Give window= to say when. If the zeros mark who was eligible, give "
+    "The arms were open at different times, to judge by where their probabilities are 0, so comparing them assumes "
+    "that each one's effect is the same throughout. Give window= to say when. If the zeros mark who was eligible, give "
     "eligible="
 )
 

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, namespace
+from ..arrays import Array, Float, namespace
 from ..compilation import compiled_if_traced
 from .basics import cholesky, sobol_points
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 
 def all_below(

@@ -7,17 +7,14 @@ look to look by quadrature (Armitage, McPherson and Rowe). With any other, each 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, namespace
+from ..arrays import Array, Float, namespace
 from ..roots import bisect, host_root
 from .basics import normal_points, normal_tail, root_of, upper_quantile
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 _REACH = 8.5  # standard deviations
 _POINTS = 10  # 2**10 for each earlier look

@@ -5,16 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, is_traced, namespace
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from ..arrays import Array, Float, is_traced, namespace
 
 
 def normal_quantile(probability: float) -> float:

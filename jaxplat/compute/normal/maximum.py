@@ -9,17 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, namespace
+from ..arrays import Array, Float, namespace
 from ..compilation import compiled_if_traced
 from .basics import normal_points, normal_quantile, normal_tail, upper_quantile
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
-
 
 _POINTS = 4096
 _ROUNDS = 3  # Each leaves a tenth of the error.

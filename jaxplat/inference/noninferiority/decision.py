@@ -20,7 +20,7 @@ from ...results.flags import Flag, Note, flags_where, general_notes, inherit, in
 from ...results.intervals import INTERVALS, NEEDS_COUNTS
 from ...results.quantity import LOWER, chosen_direction
 from ...results.result import with_notes
-from ...results.scales import arms_by_group, refuse_efficacy
+from ...results.scales import arms_by_group, refuse_efficacy, rows_in_groups
 from ..marginal import Marginal, rival_tests, threshold_test
 from .inversion import smallest_margins
 from .likelihood_ratio import Null, likelihood_ratio
@@ -143,7 +143,7 @@ def noninferiority(
         conditions[Flag.NOT_CONVERGED] = usable & ~solved.singular & ~converged
 
     rows = Rows((*groups.names, "margin"), tuple((*group, e) for group in groups.labels for e in margin_labels))
-    depends = np.repeat((table[:, :, None] == np.arange(len(estimate.rows))).any(axis=1), len(margins), axis=0)
+    depends = rows_in_groups(estimate, table).repeat(len(margins), axis=0)
     raised = (of_pairs | flags_where({**conditions, Flag.UNDEFINED: xp.isnan(statistic)})).ravel()
     slopes = xp.where(xp.isfinite(marginal.slopes), marginal.slopes, 0.0)
     covariance = slopes @ xp.nan_to_num(estimate.covariance) @ slopes.swapaxes(1, 2)
@@ -219,7 +219,7 @@ def _untested_notes(result: NoninferiorityTest, estimate: Estimate, depends: Arr
     used = depends[untested].any(axis=0)
     takes_negatives = (result.method, result.contrast) == ("intersection", "difference")
     reasons = [
-        f"{listing([estimate.rows.describe(i) for i in np.flatnonzero(used & holds)], 4, quote=False)} {problem}"
+        f"{estimate.rows.named(np.flatnonzero(used & holds))} {problem}"
         for holds, problem in (
             (np.isnan(estimate.std_error), "has a NaN estimate or standard error"),
             (estimate.std_error == 0, "has a standard error of zero"),

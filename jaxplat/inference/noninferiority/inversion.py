@@ -6,16 +6,13 @@ zero. So a secant search from the delta method's answer takes a few solves, whic
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ...compute.arrays import Array, is_traced, namespace
+from ...compute.arrays import Array, Bool, Float, is_traced, namespace
 from .likelihood_ratio import Null, likelihood_ratio
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-11

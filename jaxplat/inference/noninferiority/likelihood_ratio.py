@@ -9,21 +9,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...compute.arrays import Array, to_host
+from ...compute.arrays import Array, Bool, Float, Int, to_host
 from ...compute.compilation import compiled
 from ...compute.roots import root
 from ...compute.staging import Staged
 from ...results.contrast.theta import TracedContrast
 from .projected_gradient import Piece, inverse_on, minimize
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
 
 _STRAIGHT: dict[str, Callable[[Array, Array], Array]] = {
     "difference": lambda r2, margin: r2 + margin,

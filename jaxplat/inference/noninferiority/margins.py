@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from ...base.errors import InputError
 from ...base.labels import Label
-from ...compute.arrays import Array, is_traced, namespace, settled, static_numbers
+from ...compute.arrays import Array, Float, is_traced, namespace, settled, static_numbers
 from ...results.contrast.theta import TracedContrast
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
 
 
 class Margins(NamedTuple):

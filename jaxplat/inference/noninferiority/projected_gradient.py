@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...compute.arrays import Array
-
-if TYPE_CHECKING:
-    from jaxtyping import Bool, Float
+from ...compute.arrays import Array, Bool, Float
 
 MOST_STEPS = 300
 _TOLERANCE = 1e-10

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,33 +10,18 @@ import pandas as pd
 from ...base import plotting
 from ...base.errors import shown
 from ...base.labels import Label, Rows
-from ...compute.arrays import Array, namespace, pytree, to_host
+from ...compute.arrays import Array, Bool, Float, Int, namespace, pytree, to_host
 from ...compute.normal.across_arms import all_below
 from ...compute.normal.basics import normal_quantile, normal_tail
 from ...results import summaries
-from ...results.estimate import Estimate
-from ...results.flags import Note
 from ...results.result import require_concrete
 from ..hypothesis import Test
 
 if TYPE_CHECKING:
-    from jaxtyping import Bool, Float, Int
     from matplotlib.axes import Axes
 
-_MARGINAL = ("marginal_z", "marginal_estimate", "marginal_std_error", "marginal_limit")
 
-
-@pytree(
-    "rows",
-    "candidate",
-    "rivals",
-    "threshold",
-    "alpha",
-    "method",
-    "contrast",
-    "better",
-    host_only=("remarks", "tested", "interval", "scale"),
-)
+@pytree("candidate", "rivals", "threshold", "method", "contrast", "better", host_only=("interval", "scale"))
 class NoninferiorityTest(Test):
     """One test per time, `by` level and margin. A `comparison` is the threshold, if any, or a rival arm.
 
@@ -48,34 +32,26 @@ class NoninferiorityTest(Test):
         smallest_margin: The margin above which it would be; infinite where the threshold test fails.
     """
 
-    statistic: Float[Array, " row"]
-    p_value: Float[Array, " row"]
-    reject: Bool[Array, " row"]
     smallest_margin: Float[Array, " row"]
     converged: Bool[Array, " row"]
-    flags: Int[Array, " row"]
     binding_index: Int[Array, " row"]
     marginal_z: Float[Array, "row comparison"]
     marginal_estimate: Float[Array, "group comparison"]  # a group is the rows that differ only in margin
     marginal_std_error: Float[Array, "group comparison"]
     marginal_limit: Float[Array, "group comparison"]  # the one-sided confidence limit on the side of the null
-    marginal_correlation: Float[Array, "group comparison comparison"] | None
-    rows: Rows
     candidate: Label
     rivals: tuple[Label, ...]
     threshold: float | None
-    alpha: float
     method: str
     contrast: str
     better: str
-    remarks: tuple[Note, ...] | None = None
-    tested: Estimate | None = None
+    marginal_correlation: Float[Array, "group comparison comparison"] | None = None
     interval: str | None = None  # These two are as they were asked for.
     scale: str | None = None
-    z_covariance: Float[Array, "row comparison comparison"] | None = None
 
     stored_as = "noninferiority"
     stored_arrays = (*Test.stored_arrays, "smallest_margin", "converged", "binding_index")
+    stored_tables = ("marginal_z", "marginal_estimate", "marginal_std_error", "marginal_limit")
     stored_labels = ("candidate", "rivals", "threshold", "alpha", "method", "contrast", "better")
 
     @property
@@ -161,16 +137,6 @@ class NoninferiorityTest(Test):
             The axes.
         """
         return plotting.draw("noninferiority", self, ax)
-
-    def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, labels = super().record(keep_covariance)
-        return arrays | {name: getattr(self, name) for name in _MARGINAL}, labels
-
-    @classmethod
-    def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
-        fields: dict[str, Any] = {name: arrays[name] for name in (*cls.stored_arrays, *_MARGINAL)}
-        fields |= {name: labels[name] for name in cls.stored_labels} | {"rivals": tuple(labels["rivals"])}
-        return cls(**fields, rows=rows, marginal_correlation=None)
 
     def rates(self) -> summaries.Figures:
         """The oracle is the one marginal test that rejects least often."""

@@ -130,7 +130,7 @@ def _highest_inside(height: _Height, radius: Array) -> tuple[Array, Array]:
 
 
 def _or_infinite(height: Callable[[Array], Array], top: Array, at: Array, offsets: np.ndarray) -> Array:
-    """A search that has climbed a pole stops at some huge height. Unlike a true peak, it gained most at the very end."""
+    """A search that climbs a pole stops at some huge height. Unlike a true peak, it gained most at the very end."""
     near, far = (jax.vmap(height)(at + size * offsets).max() for size in (1e-5, 1e-2))
     return jnp.where(
         (top - near > 0.5 * (near - far)) & (top - near > 1e-3 * jnp.abs(top)) & (near > far), jnp.inf, top

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.errors import InputError, listing
 from ...base.labels import Rows
-from ...compute.arrays import Array, is_traced, namespace, own_settings, pytree, to_host
+from ...compute.arrays import Array, Float, is_traced, namespace, own_settings, pytree, to_host
 from ...compute.compilation import compiled, hurried
 from ...compute.normal.basics import normal_quantile
 from ...compute.staging import Staged
@@ -25,8 +25,6 @@ from .ellipse import Pair, Shape
 from .theta import BUILT_IN, TracedContrast
 
 if TYPE_CHECKING:
-    from jaxtyping import Float
-
     from ..estimate import Estimate
 
 STORED_LEVELS = (0.8, 0.9, 0.95, 0.99)
@@ -189,8 +187,8 @@ def rebuilt_profile(arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> A
 
 def far_from_wald_note(far: Array, rows: Rows) -> list[Note]:
     text = (
-        "The contrast bends within sampling error of the estimates, so its Wald intervals and p-values depend on how it "
-        'is written. Use interval="profile", or make it a jp.Contrast'
+        "The contrast bends within sampling error of the estimates, so its Wald intervals and p-values depend on how "
+        'it is written. Use interval="profile", or make it a jp.Contrast'
     )
     return note_where(far, text, rows, OF_THE_INTERVAL)
 

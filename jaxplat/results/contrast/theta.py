@@ -211,13 +211,19 @@ def as_contrast(theta: Theta) -> TracedContrast:
 
 def require_ranking(contrast: TracedContrast) -> None:
     if contrast.ranks_arms is False:
-        grid: Any = contrast.on_grid(contrast.grid)
-        r1, r2 = (grid[name][~grid["partial_order"]] for name in ("r1", "r2"))
+        where = failing(contrast.on_grid(contrast.grid), "partial_order")
         raise InputError(
-            f"This contrast cannot rank arms. The partial order (rising in r1, falling in r2) fails at {r1.size:,} of "
-            f"{grid['r1'].size:,} points, with r1 from {r1.min():.3g} to {r1.max():.3g} and r2 from {r2.min():.3g} to "
-            f"{r2.max():.3g}. See jp.check_contrast. If it holds in a narrower range, give jp.Contrast that domain."
+            f"This contrast cannot rank arms. The partial order (rising in r1, falling in r2) {where}. See "
+            "jp.check_contrast. If it holds in a narrower range, give jp.Contrast that domain."
         )
+
+
+def failing(grid: Any, condition: str) -> str:
+    r1, r2 = (grid[name][~grid[condition]] for name in ("r1", "r2"))
+    return (
+        f"fails at {r1.size:,} of {grid['r1'].size:,} points, with r1 from {r1.min():.3g} to {r1.max():.3g} and r2 "
+        f"from {r2.min():.3g} to {r2.max():.3g}"
+    )
 
 
 def _require_two_arguments(function: Any, what: str) -> None:

@@ -23,7 +23,7 @@ from ...inference.noninferiority.margins import margins_of
 from ...inference.noninferiority.result import NoninferiorityTest
 from ...planning.populations import first_look, planned_analysis, planned_tests
 from ...results.contrast.theta import TracedContrast, as_contrast
-from ...results.display import Displayed
+from ...results.display import Tabulated
 from ...results.estimate import Estimate
 from ...results.quantity import LOWER, chosen_direction
 from ...results.scales import arms_by_group
@@ -34,7 +34,7 @@ _MOST_CONTRASTS = 1000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ContrastComparison(Displayed):
+class ContrastComparison(Tabulated):
     """What `compare_contrasts` found."""
 
     is_planned = True
@@ -44,26 +44,13 @@ class ContrastComparison(Displayed):
     better: str
     contrasts: dict[str, TracedContrast]
     points: pd.DataFrame  # the true estimates: `candidate` and `rival`, for each rival and time
-    _frame: pd.DataFrame
-    _notes: tuple[str, ...]
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The text of every warning about this result."""
-        return self._notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each contrast and time; see `compare_contrasts` for the columns."""
-        return self._frame.copy()
 
     def plot(self) -> np.ndarray:
         """Two axes: each null's boundary in the plane of two arms' estimates, and each contrast's power."""
         return plotting.draw("contrast_comparison", self)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
-        r1, r2 = self.tolerance
-        heading = f"Noninferiority of {self.candidate} by each contrast, tolerating {r1:g} against a rival's {r2:g}"
-        return heading, self._frame[[name for name in self._frame if not name.endswith("_mcse")]]
+        return self.heading, self.frame[[name for name in self.frame if not name.endswith("_mcse")]]
 
 
 @float64
@@ -156,12 +143,12 @@ def compare_contrasts(
         found, more = simulated_figures(design, estimates, test, ranking, candidate, true, exact, replicates, seed)
         frames = [frame.assign(**found.get(name, {})) for name, frame in zip(named, frames, strict=True)]
         notes += more
-    for note in dict.fromkeys(notes):
-        warn(note)
+    warn(*(said := tuple(dict.fromkeys(notes))))
     own, rivals = np.broadcast_arrays(true.value[table[:, [chosen]]], true.value[np.delete(table, chosen, axis=1)])
     points = pd.DataFrame({"candidate": own.ravel(), "rival": rivals.ravel()})
     frame, pair = pd.concat(frames, ignore_index=True), (float(tolerance[0]), float(tolerance[1]))
-    return ContrastComparison(arms[chosen], pair, better, named, points, frame, tuple(dict.fromkeys(notes)))
+    heading = f"Noninferiority of {arms[chosen]} by each contrast, tolerating {pair[0]:g} against a rival's {pair[1]:g}"
+    return ContrastComparison(arms[chosen], pair, better, named, points, heading=heading, frame=frame, notes=said)
 
 
 def _by_name(contrasts: Any) -> dict[str, TracedContrast]:

@@ -13,10 +13,10 @@ import numpy as np
 from ...base.errors import InputError, muted
 from ...base.labels import Label
 from ...compute.arrays import Array
-from ...compute.compilation import compiled
+from ...compute.footprint import over_batches
 from ...compute.normal.basics import normal_quantile
 from ...compute.roots import host_root
-from ...compute.staging import Staged, stage
+from ...compute.staging import stage
 from ...design.analysis import ONLY_RESULT
 from ...design.design import Design
 from ...inference.noninferiority.result import NoninferiorityTest
@@ -102,14 +102,4 @@ def _on_the_boundary(design: Design, candidate: Label, evidence: Callable[[Desig
 def _over_replicates(function: Callable[[Estimate], Any], batch: Estimate) -> Any:
     with muted(), kinks.deferred():
         staged = stage(function, jax.tree.map(lambda x: x[0], batch), what="The contrast")
-    count = len(batch.value)
-    numbers = np.resize(np.arange(count), (-(-count // _AT_ONCE), _AT_ONCE))
-    parts = [
-        jax.device_get(_of_each_estimate(staged, jax.tree.map(lambda x, some=some: x[some], batch))) for some in numbers
-    ]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
-
-
-@compiled
-def _of_each_estimate(function: Staged, batch: Estimate) -> Any:
-    return jax.vmap(lambda one: function(one))(batch)
+    return over_batches(staged, batch, _AT_ONCE)
