@@ -34,7 +34,7 @@ class Packed(NamedTuple):
     rows: ResultRows
     comparisons: PackedArms | PlainRows
     enlarged: Callable[[], Any]  # gives the estimand as traced on twice as many atoms, for the checks
-    slot_of_atom: Array | None = None  # Its length differs from trial to trial, so compiled code is not given it.
+    slot_of_atom: Any = None  # Its length differs from trial to trial, so compiled code is not given it.
 
 
 def pack(compressed: Compressed) -> Packed:

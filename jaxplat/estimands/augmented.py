@@ -18,7 +18,6 @@ import numpy as np
 
 import jaxplat as jp
 
-from ..compute.arrays import Float
 from .arguments import Adjust, Array, names_in, outcome_of
 
 _PRIOR_SD = 2.5  # of a log hazard ratio per standard deviation. So weak a prior only keeps a thin model finite.
@@ -38,8 +37,8 @@ class CoxModels:
 class _Fit(NamedTuple):
     """A Cox model on one side. Sums of `density`, weighted by the side's measure, are the baseline hazard."""
 
-    relative: Float[Array, " atom"]
-    density: Float[Array, " atom"]
+    relative: Array  # for each atom
+    density: Array
 
 
 def needs_model(trial: jp.Trial, model: Any) -> bool:
@@ -150,7 +149,7 @@ def _fits(sides: list[jp.Measure], x: Array, happens: Array, ties_stay: Array) -
     return list(map(baseline, sides))
 
 
-def _grid(P: jp.Measure, t: Array, steps: int) -> Float[Array, " step"]:
+def _grid(P: jp.Measure, t: Array, steps: int) -> Array:
     """Event times that cut the events through `t` into equal parts. The last is the last event."""
     time, is_event = P["time"], (P["event"] != 0) & (P["time"] <= t) & (P.counts > 0)
     reached = jax.lax.stop_gradient(jp.cumulative(P, is_event, by=time))

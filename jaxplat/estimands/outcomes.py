@@ -13,7 +13,6 @@ import numpy as np
 
 import jaxplat as jp
 
-from ..compute.arrays import Float
 from .arguments import Adjust, Array, names_in, outcome_of
 
 _MEAN_DIFFERENCE = jp.Quantity("mean difference", null=0.0)
@@ -259,7 +258,7 @@ def _outcome_column(trial: jp.Trial) -> str:
     return "outcome" if trial.outcome in ("continuous", "ordinal") else "event"
 
 
-def _proportional_odds(P: jp.Measure, table: Float[Array, "side level"]) -> Array:
+def _proportional_odds(P: jp.Measure, table: Array) -> Array:
     """The maximum-likelihood odds ratio of a table of shares, with the controls first."""
     table = table[
         :, jnp.argsort(~(table.sum(axis=0) > 0), stable=True)

@@ -62,9 +62,8 @@ class MonitoringReport(Displayed):
             x._asdict() | {"arm": arm, "look": k} for arm, looks in self.looks.items() for k, x in enumerate(looks, 1)
         ]
         names = "arm look date participants events estimate statistic efficacy futility decision lower upper"
-        frame = pd.DataFrame(held, columns=names.split()).assign(
-            decision=[DECISIONS[int(x["decision"])].item() for x in held]
-        )
+        frame = pd.DataFrame(held, columns=names.split())
+        frame["decision"] = DECISIONS[frame.decision.to_numpy(int)].tolist()
         frame = frame.round({"participants": 0, "events": 0}).astype({"participants": int, "events": int})
         return frame.assign(date=[iso(day) for day in frame.date]) if self.calendar else frame
 

@@ -61,8 +61,8 @@ MEANING = {
         "covariates), a quantile that is never reached, or a time past the horizon"
     ),
     Flag.ZERO_STD_ERROR: (
-        "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, as in a group "
-        "with no events, or the function may move in steps, as a median or a hard threshold does"
+        "The derivative is zero, so the standard error is 0 and gives no interval. The data may not vary, as in a "
+        "group with no events, or the function may move in steps, as a median or a hard threshold does"
     ),
     Flag.NOT_SMOOTH: (
         "The derivative does not predict how the estimand moves when the weights change, so its standard error "
