@@ -287,7 +287,8 @@ def _derivative_rule(jaxpr: Any, equation: Any) -> Hashable:
         return [slope for slope, var in zip(pullback(outputs), inputs, strict=True) if _is_float(var)]
 
     try:
-        traced = jax.make_jaxpr(pulled_back)(*(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs))
+        with jax.enable_x64():  # A fingerprint may be asked for anywhere.
+            traced = jax.make_jaxpr(pulled_back)(*(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs))
     except Exception:  # The rule may never be needed. If it is, its error will come again; until then, share nothing.
         return object()
     return _parameter(traced, with_derivatives=False)

@@ -220,6 +220,9 @@ class Spec(_Fields):
             spec = cls.model_validate(fields, context=setting)
         except pydantic.ValidationError as error:
             raise explained(error) from None
+        # This comes after the tables' own checks, which find a cut that was typed below one of them.
+        if OUTCOMES[outcome].has_times and spec.cut is None and target is None:
+            raise InputError("The design needs cut (the calendar time of the analysis), target_events, or both.")
         if target is not None:
             spec = spec.model_copy(update={"target_events": whole("target_events", target, 1, spec.participants)})
         spec._check_together(clock_given="clock" in fields)
@@ -298,8 +301,6 @@ def _with_top_level_checked(given: Mapping[str, Any], sampler: str) -> dict[str,
         fields["baseline"] = as_list(fields["baseline"])
         if sampler != "generate":
             raise InputError("baseline names columns that generate= returns, so give that function too.")
-    if outcome.has_times and not {"cut", "target_events"} & set(fields):
-        raise InputError("The design needs cut (the calendar time of the analysis), target_events, or both.")
 
     arms = _named(fields["arms"], "arms", limits.ARMS)
     if (control := fields.get("control", "control")) in list(arms):

@@ -11,8 +11,9 @@ import pandas as pd
 from ..base import plotting
 from ..compute.arrays import Array, Float, each, float64, namespace, pytree
 from ..compute.normal.across_arms import all_below
-from ..compute.normal.basics import correlation_of, root_of
+from ..compute.normal.basics import correlation_of, normal_points, root_of
 from ..compute.normal.maximum import critical_value
+from ..compute.segments import segment_sum
 from ..results import summaries
 from ..results.among_arms import AmongArms
 from ..results.estimate import Estimate
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 
 _TIED = 1e-7  # True values that differ by less than this share of their size differ only by quadrature.
+_MOST_INTEGRATED = 16  # arms. With more, an integral for each is too slow, so the winners of fixed draws are counted.
 
 
 @pytree("arms")
@@ -135,8 +137,12 @@ def _in_one_group(value: Array, covariance: Array, usable: Array, *, alpha: floa
     gap = xp.where(both, value[:, None] - value, 0.0)
     z = gap / xp.sqrt(xp.where(both, (apart**2).sum(axis=2), 1.0))
 
-    rivals = np.arange(count)[:, None], rivals_of_each(count)
-    correlation = correlation_of(apart[rivals] @ apart[rivals].swapaxes(1, 2))
-    best = xp.where(usable, all_below(xp.where(both, -z, xp.inf)[rivals], correlation, 10), 0.0)
+    if count <= _MOST_INTEGRATED:
+        rivals = np.arange(count)[:, None], rivals_of_each(count)
+        correlation = correlation_of(apart[rivals] @ apart[rivals].swapaxes(1, 2))
+        best = xp.where(usable, all_below(xp.where(both, -z, xp.inf)[rivals], correlation, 10), 0.0)
+    else:
+        drawn = xp.where(usable, value + normal_points(15, count) @ root.T, xp.inf)
+        best = segment_sum(xp.ones(len(drawn)), drawn.argmin(axis=1), count)
     rank, best = (xp.where(usable, x, xp.nan) for x in (1.0 + (gap > 0).sum(axis=1), best / best.sum()))
     return rank, 1 + (z > critical).sum(axis=1), count - (z < -critical).sum(axis=1), best

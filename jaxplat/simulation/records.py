@@ -77,7 +77,8 @@ def completed(stored: Arrays, shapes: Mapping[str, tuple[tuple[int, ...], Any]])
 def same_numbers(stored: Arrays, fresh: Arrays) -> bool:
     """Whether two records agree on all that both hold.
 
-    Flags are left out, since a later release may add some, as is a margin that release 0.1.0 left as NaN.
+    Flags are left out, since a later release may add some, as is a margin that release 0.1.0 left as NaN, and a
+    chance of being best, which that release worked out in another way for many arms.
     """
 
     def agree(name: str) -> bool:
@@ -87,7 +88,7 @@ def same_numbers(stored: Arrays, fresh: Arrays) -> bool:
         unknown = np.isnan(old) & name.endswith("/smallest_margin")
         return bool((np.isclose(old, new, 1e-8, 1e-12, equal_nan=True) | unknown).all())
 
-    return all(agree(name) for name in stored if name in fresh and not name.endswith("/flags"))
+    return all(agree(name) for name in stored if name in fresh and not name.endswith(("/flags", "/probability_best")))
 
 
 def as_json(label: Any) -> Any:

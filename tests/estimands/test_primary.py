@@ -182,7 +182,7 @@ def test_check_estimand_passes_the_sound_and_fails_a_frozen_derivative():
             "not one of the levels",
         ),
         (lambda d, t: jp.relative_risk(t), "need events"),
-        (lambda d, t: jp.hazard_ratio(t), "needs follow-up times, and this trial has a continuous"),
+        (lambda d, t: jp.hazard_ratio(t), "needs follow-up times, and this trial's outcome is continuous"),
         (lambda d, t: jp.odds_ratio(t), "ordinal outcome"),
         (lambda d, t: jp.superiority(jp.mean_difference(t)), "Say which mean difference is better"),
         (lambda d, t: jp.mean_difference(as_trial(d)), "censored"),

@@ -13,6 +13,7 @@ import pytest
 import jaxplat as jp
 from jaxplat.compute import backend
 from jaxplat.design.streams import OWN_STREAM
+from jaxplat.engine import compress_traced
 from jaxplat.simulation.batches import Batches
 from jaxplat.simulation.runner import Runner
 from jaxplat.simulation.sharing import Job
@@ -120,10 +121,13 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
 
 
 @pytest.mark.slow
-def test_merging_censored_runs_changes_no_number():
-    design = small(cut=4)
+def test_merging_censored_runs_changes_no_number(monkeypatch):
+    design, merge, rooms = small(cut=4).scaled(8), compress_traced.merge_runs, []
+    monkeypatch.setattr(compress_traced, "merge_runs", lambda *args: rooms.append(args[-1]) or merge(*args))
     with quietly():
         study, real = jp.simulate(design, analysis, 8, seed=5), analysis(design.sample(5, 7))["rr"]
+    assert rooms
+    assert max(rooms) < design.participants / 2
     np.testing.assert_allclose(study["rr"].value[7], real.value, rtol=1e-11)
     np.testing.assert_allclose(study["rr"].covariance[7], real.covariance, rtol=1e-10)
 

@@ -64,7 +64,8 @@ def test_a_monitored_study_with_its_design_rule_and_checkpoint(tmp_path):
     assert saved.design == jp.Design.from_toml(FORMAT_1 / "continuous.toml")
     folder = shutil.copytree(FORMAT_1 / "checkpoint_of_looks", tmp_path / "copy")
     for checkpoint in (None, folder):
-        fresh = jp.simulate(saved.design, ranked, 8, seed=1, batch_size=8, monitoring=rule, checkpoint=checkpoint)
+        with pytest.warns(jp.AnalysisWarning, match="stopped early"):
+            fresh = jp.simulate(saved.design, ranked, 8, seed=1, batch_size=8, monitoring=rule, checkpoint=checkpoint)
         for name in fresh.names:
             ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
             np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
@@ -111,3 +112,17 @@ def test_what_9c57a86_wrote_opens_and_resumes(name, tmp_path):
         np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
     if name == "ends_short":
         assert (saved["monitoring"].events[saved["monitoring"].look == 3] < 300).any()
+
+
+def combined(trial):
+    both = jp.combine({"rr": jp.relative_risk(trial, [3, 6]), "rmst": jp.restricted_mean_difference(trial, 6)})
+    return {"both": {"estimate": both, "test": jp.superiority(both, better="higher", multiplicity="holm")}}
+
+
+def test_a_saved_study_of_combined_and_nested_results():
+    saved = jp.Study.load(FORMAT_1 / "combined.npz")
+    fresh = jp.simulate(saved.design, combined, 8, seed=1)
+    assert saved.names == ("both.estimate", "both.test")
+    for name in saved.names:
+        ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
+        np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)

@@ -101,8 +101,10 @@ def test_category_order_unused_categories_and_a_duplicated_index(frame):
 
 
 def test_a_covariate_with_very_many_levels(frame):
-    with pytest.raises(jp.InputError, match=r"'age' has 45 levels.*Group it"):
-        as_trial(frame.assign(age=20 + frame.index % 45), covariates="age")
+    with quietly(), pytest.raises(jp.InputError, match=r"'age' has 45 levels.*Group it"):
+        jp.relative_risk(as_trial(frame.assign(age=20 + frame.index % 45), covariates="age"), 10)
+    with pytest.raises(jp.InputError, match=r"'age' has 600 levels.*Group it"):
+        as_trial(frame.assign(age=20 + frame.index / 10), covariates="age")
 
 
 def test_a_trial_does_not_change_with_its_frame(frame):

@@ -1,0 +1,167 @@
+"""Across the top of the table. Each tool takes a row and a folder, and asserts that two routes agree."""
+
+import dataclasses
+import functools
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+
+import jaxplat as jp
+from jaxplat.compute import backend
+from tests.table.features import ROLES, SECOND_ROUTES, assert_agree, derivative, table_of, trial_of
+
+_FEW = 8  # replicates
+
+
+def _population(row):
+    return {"population_size": 60_000} if row.design.baseline else {}
+
+
+@functools.cache
+def _study(row):
+    return jp.simulate(row.design, row, _FEW, seed=1, batch_size=_FEW, threads=1, **_population(row))
+
+
+@functools.cache
+def _checks(row, monitored):
+    options = {"progress": False, **_population(row)}
+    if not monitored:
+        return jp.check_analysis(row.design, row.tested, replicates=400, **options).to_frame()
+    counts = {"events": [150, 220]} if row.design.outcome == "time-to-event" else {"participants": [250, 500]}
+    rule = jp.Monitoring(row.tested, **counts, better=row.better)
+    return jp.check_analysis(row.design, None, rule, replicates=100, **options).to_frame()
+
+
+def _checked(*names, monitored=False):
+    """A tool that reads `check_analysis`. It counts as refused if all of these checks were skipped."""
+
+    def tool(row, folder):
+        frame = _checks(row, monitored).query(f"check in {names}")
+        assert len(frame)
+        if frame.passed.isna().all():
+            raise jp.InputError(frame.note.iloc[0])
+        assert frame.passed.all(), frame.note.tolist()
+
+    return tool
+
+
+def real_against_simulated(row, folder):
+    frame = row.design.sample(1, 5).to_frame().astype({"window": int})
+    real, simulated = row(trial_of(frame, "strata")), _study(row)["result"]
+    np.testing.assert_allclose(simulated.value[5], real.value, rtol=1e-8, atol=1e-12)
+    np.testing.assert_allclose(simulated.covariance[5], real.covariance, rtol=1e-8, atol=1e-14)
+
+
+def bootstrap(row, folder):
+    """200 replicates give a standard error to 5%; a quantile's own is rougher than that."""
+    trial = trial_of(table_of(row), "strata")
+    ours, resampled = row(trial), jp.bootstrap(row, trial, replicates=200, seed=1)
+    np.testing.assert_allclose(resampled.value, ours.value, rtol=1e-9)
+    is_quantile = getattr(row.function, "func", row.function) is jp.quantile_difference
+    np.testing.assert_allclose(resampled.std_error, ours.std_error, rtol=0.35 if is_quantile else 0.15)
+
+
+def finite_differences(row, folder):
+    derivative(row, trial_of(table_of(row), "strata"))
+
+
+def packed_against_plain_rows(row, folder):
+    trial = trial_of(table_of(row), "strata")
+    assert_agree(row(trial), row(dataclasses.replace(trial, by_rows=True)))
+
+
+def concurrent_controls(row, folder):
+    """An arm's result is that of a table with only its own windows."""
+    frame = table_of(row)
+    whole, own = (row(trial_of(x, "strata")).sel(arm="B") for x in (frame, frame[frame.window == 2]))
+    assert_agree(whole, own)
+
+
+def _unchanged_by(change, unit=1.0, **roles):
+    def tool(row, folder):
+        frame, features = table_of(row), ("strata", "baseline")
+        assert_agree(
+            row(trial_of(change(frame), *features, **roles), unit), row(trial_of(frame, *features)), unit**row.dimension
+        )
+
+    return tool
+
+
+def _relabelled(frame):
+    arms = {"A": "1 = first", "B": "Ärm <b>", "control": "placebo"}
+    return frame.assign(
+        arm=frame.arm.map(arms), stratum=frame.stratum.map({"low": 1, "high": 2}), window=frame.window * 7
+    )
+
+
+def _in_days(frame):
+    return frame.assign(
+        **{name: frame[name] * 30.0 for name in frame.select_dtypes(float) if name in ("time", "outcome", "entry")}
+    )
+
+
+def saving_and_loading(row, folder):
+    study = _study(row)
+    study.save(folder / "study.npz")
+    loaded = jp.Study.load(folder / "study.npz")
+    pd.testing.assert_frame_equal(loaded.summary("result"), study.summary("result"))
+    pd.testing.assert_frame_equal(loaded.replicates("result"), study.replicates("result"))
+
+
+def checkpoint(row, folder):
+    options = {"checkpoint": folder / "run", "batch_size": _FEW, "threads": 1, **_population(row)}
+    jp.simulate(row.design, row, _FEW - 3, seed=1, **options)
+    resumed = jp.simulate(row.design, row, _FEW, seed=1, **options)
+    assert len(list((folder / "run").glob("replicates-*"))) > 1
+    pd.testing.assert_frame_equal(resumed.replicates("result"), _study(row).replicates("result"), rtol=1e-9)
+
+
+def choices_for_a_gpu(row, folder):
+    with backend.forced("gpu"):
+        found = jp.simulate(row.design, row, _FEW, seed=1, truth=np.ones(len(_study(row)["result"].rows)))
+    for name in ("value", "covariance"):
+        np.testing.assert_allclose(getattr(found["result"], name), getattr(_study(row)["result"], name), 1e-8, 1e-14)
+
+
+def combined(row, folder):
+    """Beside a copy of itself, it keeps its intervals, and is perfectly correlated with the copy."""
+    result = row(trial_of(table_of(row), "strata", "baseline", "clusters"))
+    both = jp.combine({"one": result, "other": result})
+    np.testing.assert_allclose(both.covariance, np.tile(result.covariance, (2, 2)), rtol=1e-7, atol=1e-14)
+    pd.testing.assert_frame_equal(both.sel(result="other").to_frame(), result.to_frame())
+
+
+def report(row, folder):
+    trial = trial_of(table_of(row), "strata")
+    result = row.tested(trial)
+    jp.write_report(folder / "report.html", {"Result": result}, trial=trial)
+    page = (folder / "report.html").read_text()
+    figures = result.value if isinstance(result, jp.Estimate) else result.statistic
+    assert row(trial).quantity.name.removesuffix(" statistic") in page
+    shown = np.array(re.findall(r">(-?[0-9]+\.[0-9]{3,})<", page), float)
+    assert all(np.abs(shown - figure).min() < 6e-4 for figure in figures)
+
+
+def _pair(one, other):
+    return lambda row, folder: SECOND_ROUTES[one](row, table_of(row), other)
+
+
+_OWN = (real_against_simulated, bootstrap, finite_differences, packed_against_plain_rows, concurrent_controls)
+_KEPT = (saving_and_loading, checkpoint, choices_for_a_gpu, combined, report)
+TOOLS = {
+    **{tool.__name__.replace("_", " "): tool for tool in _OWN},
+    **{f"{one} with {other}": _pair(one, other) for other, one in itertools.combinations(ROLES, 2)},
+    "row order": _unchanged_by(lambda frame: frame.sort_values(["arm", "x"], key=lambda c: c.replace("control", "Z"))),
+    "labels": _unchanged_by(_relabelled, control="placebo"),
+    "unit": _unchanged_by(_in_days, unit=30.0),
+    "a column's scale": _unchanged_by(lambda frame: frame.assign(x=2e9 - 1e6 * frame.x)),
+    **{tool.__name__.replace("_", " "): tool for tool in _KEPT},
+    "check of a replicate": _checked("replicate"),
+    "spread, coverage and size": _checked("standard error", "coverage", "size"),
+    "expected": _checked("plan"),
+    "rule, monitored": _checked("looks", monitored=True),
+    "rule, simulated": _checked("size", monitored=True),
+    "rule, expected": _checked("plan", monitored=True),
+}
