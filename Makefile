@@ -9,7 +9,7 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests --ignore tests/test_manual.py -m "not slow"
 
-# Monte Carlo checks, clusters and second processes. Run these before a release, and after work on jaxplat/simulation.
+# Most of the table of estimands by tools, the releases' numbers, Monte Carlo checks, clusters and second processes.
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests -m slow
 
@@ -40,7 +40,7 @@ test-newest:
 
 # The same with every dependency at the oldest version that pyproject.toml allows. Run it with Python 3.11.
 test-floors:
-	$(MAKE) test-wheel PINS="$$(sed -n '/^dependencies/,/^formats/p' pyproject.toml | grep -o '[a-z-]*>=[0-9.]*' | tr '>\n' '= ')"
+	$(MAKE) test-wheel PINS="$$(sed -n '/^dependencies/,/^formats/p' pyproject.toml | grep -o '[a-z.-]*>=[0-9.]*' | tr '>\n' '= ')"
 
 check: .venv/.installed-dev
 	$(BIN)/ruff check .

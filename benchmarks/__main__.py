@@ -19,6 +19,7 @@ BENCHMARKS = {
     "covariates": primary.covariates,
     "scenarios": releases.scenarios,
     "release": releases.single_designs,
+    "last-release": releases.last_release,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

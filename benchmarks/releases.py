@@ -1,4 +1,4 @@
-"""This checkout against release 0.1.0, which is taken from git's history. Each runs in processes of its own."""
+"""This checkout against earlier releases, which are taken from git's history. Each runs in processes of its own."""
 
 import contextlib
 import json
@@ -15,14 +15,14 @@ from jaxplat.studies.benchmark.cases import fifty_scenarios
 
 from .timing import show
 
-RELEASE = "7b0d727"
+FIRST, SECOND = "7b0d727", "9c57a86"
 ROOT = Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
-def released() -> Iterator[Path]:
+def released(commit: str = FIRST) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxplat"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "jaxplat"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 
@@ -59,7 +59,7 @@ def scenarios() -> None:
     )
     with released() as folder, Worker(folder) as before:
         old = before.seconds("one_by_one", designs=designs, replicates=1000)
-    show("release 0.1.0", f"{old:.0f} s, {old / whole:.1f} times as long")
+    show("the first release", f"{old:.0f} s, {old / whole:.1f} times as long")
 
 
 def single_designs() -> None:
@@ -89,5 +89,20 @@ def single_designs() -> None:
     show("with enable_cache, a second process", f"{firsts[1]:.1f} s, {firsts[1] / firsts[0]:.2f} of {firsts[0]:.1f} s")
 
 
+def last_release() -> None:
+    """The workloads of `analysis` and `simulation`."""
+    tasks = {
+        "one trial, ms": ("analyses", {}, 20),
+        "with a user's odds ratio, ms": ("analyses", {"own": True}, 20),
+        "a warm replicate, ms": ("vaccines", {}, 2000),
+    }
+    with released(SECOND) as folder, Worker(ROOT) as now, Worker(folder) as before:
+        for what, (task, options, count) in tasks.items():
+            # The runs take turns, so that a slow spell hits both alike. The first round compiles.
+            rounds = [[each.seconds(task, replicates=count, **options) for each in (now, before)] for _ in range(8)]
+            _compare(what, *(1e3 * statistics.median(x) / count for x in zip(*rounds[1:], strict=True)))
+        _compare("first expected, s", now.seconds("plan"), before.seconds("plan"))
+
+
 def _compare(what: str, now: float, before: float) -> None:
-    show(what, f"{now:.2f}; release 0.1.0 {before:.2f}; ratio {now / before:.2f}")
+    show(what, f"{now:.2f}; the release {before:.2f}; ratio {now / before:.2f}")

@@ -1,5 +1,6 @@
 """Runs a task for each line of input, and prints its seconds. It uses only what every release has, where both run."""
 
+import functools
 import json
 import sys
 import time
@@ -36,6 +37,23 @@ def vaccines(replicates: int, own: bool = False, **changes: Any) -> None:
     )
 
 
+def odds_ratio(arm: jp.Comparison, t: Any) -> Any:
+    active, control = arm.standardize(lambda P: jp.risk(P, t))
+    return active / (1 - active) * (1 - control) / control
+
+
+@functools.cache
+def one_trial() -> Any:
+    return jp.designs.ten_vaccines().sample(1).to_frame().drop(columns="entry")
+
+
+def analyses(replicates: int, own: bool = False) -> None:
+    roles = {name: name for name in ("time", "event", "arm", "window")}
+    for _ in range(replicates):
+        trial = jp.Trial.from_frame(one_trial(), **roles, control="placebo", covariates="stratum")
+        jp.compare(trial, odds_ratio, [3, 6], scale="log") if own else jp.relative_risk(trial, [3, 6])
+
+
 def plan() -> None:
     jp.expected(jp.designs.ten_vaccines(), built_in)
 
@@ -55,7 +73,7 @@ def enable_cache(folder: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jp.AnalysisWarning)
-    tasks = {task.__name__: task for task in (vaccines, plan, together, one_by_one, enable_cache)}
+    tasks = {task.__name__: task for task in (vaccines, analyses, plan, together, one_by_one, enable_cache)}
     for name, arguments in map(json.loads, sys.stdin):
         began = time.perf_counter()
         tasks[name](**arguments)
