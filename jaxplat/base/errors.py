@@ -9,10 +9,12 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
+
+from .context import setting
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _muted = contextvars.ContextVar("muted", default=False)
@@ -30,14 +32,9 @@ class AnalysisWarning(UserWarning):
     """A result needs caution. The result carries the same text in `.notes`."""
 
 
-@contextlib.contextmanager
-def muted() -> Iterator[None]:
+def muted() -> contextlib.AbstractContextManager[bool]:
     """Hold back this thread's warnings, for a run whose notes are reported in another way."""
-    token = _muted.set(True)
-    try:
-        yield
-    finally:
-        _muted.reset(token)
+    return setting(_muted, True)
 
 
 def warn(*texts: str) -> None:

@@ -1,12 +1,15 @@
-"""The one import that runs up the layers: the `.plot()` methods reach the plots through it."""
+"""The one way by which results reach the plots above them. matplotlib is slow to import, so that waits for a plot."""
 
-from __future__ import annotations
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from typing import Any
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any
 
 
 def draw(name: str, *args: Any, **options: Any) -> Any:
-    """Call the function of this name in `report.figures`."""
-    from ..report import figures
-
-    return getattr(figures, name)(*args, **options)
+    """Call a function of `report`, named with its module, such as "estimate_plots.forest"."""
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"jaxplat.report.{module}"), function)(*args, **options)

@@ -82,8 +82,6 @@ def run(args: argparse.Namespace) -> None:
     plan = expected(design, analysis, monitoring=rule)
     estimate = "contrast" if "contrast" in plan else analysis.key
     test = next((name for name in _TESTS if name in plan), None)
-    if test is None and (args.power is not None or args.plot or args.optimize == "power"):
-        raise InputError(_NEEDS_A_TEST)
     sections, steps = [], []
     with collected_warnings() as notes:
         if args.optimize:
@@ -121,19 +119,12 @@ def run(args: argparse.Namespace) -> None:
     if test is not None and (rule is None or args.plot):
         curve = _power_curve(design, analysis, test, plan)
         sections.append(Section("power_curve", "Power by total size", curve, _side_by_side(curve)))
-    if args.confirm is not None:
-        study = simulate(
-            design, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None, monitoring=rule
-        )
-        sections += summary_sections(study, analysis, "simulated_")
-        notes += study.notes
     summary = f"A plan for {design.participants:,} participants, with {plan.events:,.0f} events expected."
-    emit(Findings("", " ".join([summary, *steps]), sections, notes), args.format)
+    _confirm_and_emit(Findings("", " ".join([summary, *steps]), sections, notes), design, analysis, rule, args)
     if args.write_design:
         design.to_toml(args.write_design)
     if args.plot:
-        image = image_bytes(power_plot(curve, along="participants"), Path(args.plot).suffix[1:].lower())
-        write_bytes(args.plot, image)
+        _write_image(args.plot, power_plot(curve, along="participants"))
 
 
 def _run_grid(grid: Scenarios, analysis: Analysis, rule: Monitoring | None, args: argparse.Namespace) -> None:
@@ -145,21 +136,22 @@ def _run_grid(grid: Scenarios, analysis: Analysis, rule: Monitoring | None, args
     for alike in zip(*(_plan_sections(plan, analysis) for plan in plans.values()), strict=True):
         frames = ByScenario({key: each.frame for key, each in zip(plans, alike, strict=True)}, plans.varied)
         sections.append(Section(alike[0].key, alike[0].heading, frames.stacked(lambda frame: frame)))
-    if args.confirm is not None:
-        studies = simulate(
-            grid, analysis, args.confirm, args.seed, keep_covariance=args.simultaneous or None, monitoring=rule
-        )
-        sections += summary_sections(studies, analysis, "simulated_")
-        notes += studies.notes
-    emit(Findings("", f"Plans for {len(plans):,} scenarios.", sections, notes), args.format)
+    _confirm_and_emit(Findings("", f"Plans for {len(plans):,} scenarios.", sections, notes), grid, analysis, rule, args)
     if args.plot:
-        write_bytes(
-            args.plot,
-            image_bytes(
-                plans.plot(next(name for name in _TESTS if name in next(iter(plans.values())))),
-                Path(args.plot).suffix[1:].lower(),
-            ),
-        )
+        _write_image(args.plot, plans.plot(next(name for name in _TESTS if name in next(iter(plans.values())))))
+
+
+def _confirm_and_emit(findings: Findings, designs: Any, analysis: Analysis, rule: Any, args: Any) -> None:
+    if args.confirm is not None:
+        keep = args.simultaneous or None
+        study = simulate(designs, analysis, args.confirm, args.seed, keep_covariance=keep, monitoring=rule)
+        findings.sections += summary_sections(study, analysis, "simulated_")
+        findings.notes += study.notes
+    emit(findings, args.format)
+
+
+def _write_image(path: str, ax: Any) -> None:
+    write_bytes(path, image_bytes(ax, Path(path).suffix[1:].lower()))
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -168,15 +160,8 @@ def _check(args: argparse.Namespace) -> None:
             "--power, --width, --optimize and --write-design each find one design, so leave out --vary. "
             "To see power at several sizes, use --vary scale=1,1.5,2."
         )
-    tested = (
-        args.candidate
-        or args.superiority
-        or args.log_rank
-        or args.multiplicity
-        or args.monitoring
-        or args.null is not None
-    )
-    if not tested and (args.power is not None or args.plot or args.optimize == "power"):
+    tests = (args.candidate, args.superiority, args.log_rank, args.multiplicity, args.monitoring, args.null is not None)
+    if not any(tests) and (args.power is not None or args.plot or args.optimize == "power"):
         raise InputError(_NEEDS_A_TEST)
     if args.monitoring and (args.optimize or args.sensitivity):
         raise InputError("--optimize and --sensitivity are for a trial without interim looks.")

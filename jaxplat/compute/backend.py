@@ -15,13 +15,14 @@ import contextvars
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.context import setting
 from ..base.errors import InputError, one_of
 from . import logarithm
 from .arrays import Array
@@ -208,14 +209,9 @@ def current() -> Cpu | Gpu:
     return _BACKENDS[name]
 
 
-@contextlib.contextmanager
-def forced(name: str | None) -> Iterator[None]:
+def forced(name: str | None) -> contextlib.AbstractContextManager[str | None]:
     """Use the choices for "cpu" or "gpu" in this thread, whatever the device."""
-    token = _forced.set(name)
-    try:
-        yield
-    finally:
-        _forced.reset(token)
+    return setting(_forced, name)
 
 
 def default_platform() -> str:

@@ -11,13 +11,14 @@ import contextlib
 import contextvars
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import jax
 import jax.extend
 import numpy as np
 
+from ..base.context import setting
 from . import backend
 from .arrays import is_traced
 
@@ -114,14 +115,9 @@ def program_of(function: Callable[..., Any], args: Any, static: dict[str, Hashab
     return kept.get(key, lambda: jax.jit(flat, compiler_options=options or None)), leaves
 
 
-@contextlib.contextmanager
-def hurried() -> Iterator[None]:
+def hurried() -> contextlib.AbstractContextManager[bool]:
     """Compile quickly rather than well, for programs that will run only a few times."""
-    token = _hurried.set(True)
-    try:
-        yield
-    finally:
-        _hurried.reset(token)
+    return setting(_hurried, True)
 
 
 def forget() -> None:

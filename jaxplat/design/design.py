@@ -6,7 +6,7 @@ import functools
 import json
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from ..base import limits, plotting
 from ..base.errors import InputError, between, warn, whole
 from ..base.files import PathLike, write_text
 from ..base.labels import Label
+from ..base.plotting import Axes
 from ..base.toml import from_toml
 from ..compute.arrays import Array, static_numbers
 from ..monitoring.rule import Monitoring, require_rule
@@ -29,9 +30,6 @@ from .sampling import sample
 from .scenarios import Scenarios, grid_of
 from .spec import EFFECTS, Spec
 from .streams import LARGEST_SEED
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def _field(name: str) -> Any:
@@ -304,7 +302,7 @@ class Design(Displayed):
         Returns:
             The axes.
         """
-        return plotting.draw("timeline", self, ax)
+        return plotting.draw("trial_plots.timeline", self, ax)
 
     @property
     def participants(self) -> int:

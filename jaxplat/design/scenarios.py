@@ -48,6 +48,11 @@ class ByScenario(Mapping[Any, _Value], Generic[_Value]):
         return len(self._values)
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """For studies or plans, the names of the analysis's results."""
+        return tuple(dict.fromkeys(name for each in self.values() for name in each.names))  # type: ignore[attr-defined]
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns that tell the scenarios apart."""
         return self.varied or ("scenario",)

@@ -17,7 +17,7 @@ from ..compute.arrays import Array, UInt
 
 LARGEST_SEED = 2**62
 OWN_STREAM = "jaxplat"
-LEGACY_STREAM = "jax-0.12"  # Release 0.1.0 drew from JAX's Philox, which gave other trials under this JAX.
+LEGACY_STREAM = "jax-0.12"  # The first release used JAX's Philox, which gave other trials under this JAX.
 
 
 class Purpose(enum.IntEnum):

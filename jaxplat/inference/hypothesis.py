@@ -82,7 +82,7 @@ class Test(Result):
 
     def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
         frame = self.rows.to_frame().assign(power=summary.rejection_rate, mcse=summary.rejection_rate_mcse)
-        return plotting.draw("power_plot", frame, ax)
+        return plotting.draw("study_plots.power_plot", frame, ax)
 
 
 @pytree("name")

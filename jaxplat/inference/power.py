@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from ..base import plotting
 from ..compute.arrays import Array, Bool, Float, pytree
 from ..results.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @pytree()
@@ -32,7 +27,7 @@ class Power(Result):
         """The test's labels, and `power`."""
         return self.figures_frame(power=self.power)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """Power against the margin.
 
         Args:
@@ -41,7 +36,7 @@ class Power(Result):
         Returns:
             The axes.
         """
-        return plotting.draw("power_plot", self.to_frame(), ax)
+        return plotting.draw("study_plots.power_plot", self.to_frame(), ax)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return "Power, in large samples", self.to_frame()

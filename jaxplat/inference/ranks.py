@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +21,6 @@ from ..results.flags import inherit_notes
 from ..results.quantity import LOWER
 from ..results.result import require_concrete, with_notes
 from ..results.scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 _TIED = 1e-7  # True values that differ by less than this share of their size differ only by quadrature.
 _MOST_INTEGRATED = 16  # arms. With more, an integral for each is too slow, so the winners of fixed draws are counted.
@@ -54,9 +50,9 @@ class Ranks(AmongArms):
         rank = self.rank if np.isnan(self.rank).any() else self.rank.astype(int)
         return self.figures_frame(rank=rank, lower=self.lower, upper=self.upper, probability_best=self.probability_best)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """Each arm's range of ranks, on `ax` or a new figure."""
-        return plotting.draw("rank_plot", self, ax)
+        return plotting.draw("ranking_plots.rank_plot", self, ax)
 
     def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
         """`coverage` is that of all the arms at once. A tied arm's interval must hold every rank that it shares."""

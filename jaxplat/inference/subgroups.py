@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from ..base import limits, plotting
 from ..base.errors import InputError, joined, muted, shown, unknown
 from ..base.labels import Label, Rows, as_list
+from ..base.plotting import Axes
 from ..compute import backend
 from ..compute.arrays import Array, Float, float64, namespace, pytree
 from ..compute.normal.basics import chi_squared_tail
@@ -27,9 +28,6 @@ from ..results.scales import on_own_scale, require_estimate
 from ..trials.trial import Trial, require_trial
 from .combine import joint_influence
 from .constancy import heterogeneity
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_LEVELS = 20
 
@@ -58,7 +56,7 @@ class Subgroups(Result):
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """A forest plot, on `ax` or a new figure, with the options of `to_frame`."""
-        return plotting.draw("subgroup_plot", self, ax, **options)
+        return plotting.draw("estimate_plots.subgroup_plot", self, ax, **options)
 
     @property
     def truth(self) -> Array:

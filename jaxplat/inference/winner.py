@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,10 +23,6 @@ from ..results.flags import inherit, inherit_notes
 from ..results.quantity import LOWER
 from ..results.result import require_concrete, with_notes
 from ..results.scales import arms_by_group, on_own_scale, rivalry, rows_in_groups
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 _HALVINGS = 40
 _USUAL_TIE = 0.015  # in standard errors: a quarter of an event in 200
@@ -66,9 +62,9 @@ class Winner(AmongArms):
         frame.insert(int("replicate" in frame), "arm", arm.ravel())
         return frame
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """The corrected estimate and its interval, beside the naive estimate, on `ax` or a new figure."""
-        return plotting.draw("winner_plot", self, ax)
+        return plotting.draw("ranking_plots.winner_plot", self, ax)
 
     @property
     def truth(self) -> Float[Array, "row arm"]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
+
+from ..base.context import setting
 
 
 @dataclasses.dataclass
@@ -27,14 +28,9 @@ class Uses:
 _recording: contextvars.ContextVar[Uses | None] = contextvars.ContextVar("uses", default=None)
 
 
-@contextlib.contextmanager
-def recording() -> Iterator[Uses]:
+def recording() -> contextlib.AbstractContextManager[Uses]:
     """Collect the uses of whatever is traced inside."""
-    token = _recording.set(uses := Uses())
-    try:
-        yield uses
-    finally:
-        _recording.reset(token)
+    return setting(_recording, Uses())
 
 
 def current() -> Uses:

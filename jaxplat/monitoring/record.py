@@ -71,7 +71,7 @@ class Decisions(Result):
 
     def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
         frame = self.rows.to_frame().assign(power=summary.efficacy_rate, mcse=summary.efficacy_rate_mcse)
-        return plotting.draw("power_plot", frame, ax)
+        return plotting.draw("study_plots.power_plot", frame, ax)
 
     @staticmethod
     def _rates(decision: np.ndarray) -> summaries.Figures:

@@ -100,7 +100,7 @@ class MonitoringReport(Displayed):
 
     def plot(self) -> np.ndarray:
         """A panel for each arm: its statistic at each look, between the boundaries."""
-        return plotting.draw("boundary_plot", self)
+        return plotting.draw("monitoring_plots.boundary_plot", self)
 
     def _after_stopping(self, looks: list[HeldLook]) -> tuple[float, ...]:
         last, scale, sign = looks[-1], self.quantity.scale, 1 if self.better == "lower" else -1

@@ -46,9 +46,7 @@ def _tests(trial: jp.Trial) -> dict[str, Any]:
 
 def _figure(table: pd.DataFrame) -> Any:
     table = table.sort_values("null", key=lambda nulls: nulls.map(_NULLS.index), kind="stable")
-    labels, places, headings = canvas.grouped_rows(table.null.tolist(), table.design.tolist())
-    ax = canvas.row_axes(None, labels, 6)
-    canvas.embolden(ax, headings)
+    ax, places = canvas.grouped_axes(None, table.null.tolist(), table.design.tolist(), 6)
     ours = ax.errorbar(table.power, places, xerr=2 * table.power_mcse, fmt="s", color=canvas.INK, markersize=5)
     (theirs,) = ax.plot(table.published, places, "o", color=canvas.MUTED, fillstyle="none")
     ax.set_xticks(np.linspace(0, 1, 6))

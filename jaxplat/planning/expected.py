@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,6 @@ from ..trials.trial import Trial
 from .monitored import planned_monitoring
 from .populations import first_look, planned_analysis, planned_tests
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _NOTABLE_BIAS = 0.25  # in standard errors: from here a 95% interval covers less than 94.3%
 _NOTABLE_EXCESS = 1.03
 
@@ -48,7 +45,7 @@ class Plan(Mapping[str, Any]):
         self.design = design
         self.events = events
         self.notes = notes
-        self._results = results
+        self.names, self._results = tuple(results), results
 
     def __getitem__(self, name: str) -> Any:
         return self._results[chosen_name(name, self._results)]
@@ -105,12 +102,12 @@ class Plans(ByScenario[Plan]):
     def plot(
         self,
         name: str | None = None,
-        ax: Axes | None = None,
+        ax: plotting.Axes | None = None,
         *,
         along: str | None = None,
         rows: Mapping[str, Any] | None = None,
         **options: Any,
-    ) -> Axes:
+    ) -> plotting.Axes:
         """A test's power, or an Estimate's interval width, against the varied keys. See `Studies.plot`."""
         first = next(iter(self.values()))
         result, frame = first[chosen_name(name, first)], self.to_frame(name, **options)
@@ -122,11 +119,12 @@ class Plans(ByScenario[Plan]):
             if isinstance(result, Estimate)
             else (frame.power if "power" in frame else frame.efficacy_rate, "power")
         )
-        return plotting.draw("across_scenarios", labels, self.columns, values, None, figure, ax, along, rows)
+        return plotting.draw(
+            "study_plots.across_scenarios", labels, self.columns, values, None, figure, ax, along, rows
+        )
 
     def __repr__(self) -> str:
-        names = dict.fromkeys(name for plan in self.values() for name in plan)
-        return f"Plans for {len(self):,} scenarios; see .to_frame(name) for {', '.join(names)}"
+        return f"Plans for {len(self):,} scenarios; see .to_frame(name) for {', '.join(self.names)}"
 
 
 @overload

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ import pandas as pd
 from ..base import limits, plotting
 from ..base.errors import InputError, warn
 from ..base.labels import Rows
+from ..base.plotting import Axes
 from ..compute.arrays import float64
 from ..design.analysis import ONLY_RESULT, Analysis, chosen_name, named_results
 from ..design.design import Design
@@ -28,10 +29,6 @@ from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from ..trials.trial import Trial
 from .populations import first_look, planned_tests
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 _STEP = 5e-6  # as a share of the number. It leaves the strata's shares summing to one, within what a design allows.
 _MOST_NUMBERS = 1000
@@ -56,7 +53,7 @@ class Sensitivity(Tabulated):
         """A tornado plot: what a 10% change of each number would do, for the `most` influential ones."""
         if len(self.rows) > 1:
             raise InputError(f"A tornado plot shows one row, and there are {len(self.rows)}. Choose one with rows=.")
-        return plotting.draw("tornado", self.frame, self.figure, float(self.present[0]), most, ax)
+        return plotting.draw("planning_plots.tornado", self.frame, self.figure, float(self.present[0]), most, ax)
 
 
 @float64

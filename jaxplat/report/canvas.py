@@ -6,17 +6,15 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
 from ..base.labels import Rows
+from ..base.plotting import Axes
 from ..results.display import printable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 INK, MUTED, FAINT = "#14365c", "#767676", "#dcdcdc"
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # or a label such as $5 would be typeset
@@ -88,34 +86,29 @@ def row_axes(
     return ax
 
 
-def grouped_rows(groups: Sequence[str], names: Sequence[Any]) -> tuple[list[Any], list[int], list[int]]:
-    """Row labels with a heading before each group, and the positions of the rows and of the headings."""
+def grouped_axes(
+    ax: Axes | None, groups: Sequence[str], names: Sequence[Any], *size: float, **options: float
+) -> tuple[Axes, list[int]]:
+    """`row_axes` with a bold heading before each group; and the positions of the rows."""
     labels: list[Any] = []
-    places, headings = [], []
+    places = []
     for i, (group, name) in enumerate(zip(groups, names, strict=True)):
-        if group and (i == 0 or group != groups[i - 1]):
-            headings.append(len(labels))
-            labels.append(group)
-        places.append(len(labels))
-        labels.append(name)
-    return labels, places, headings
+        labels += [group, name] if group and (i == 0 or group != groups[i - 1]) else [name]
+        places.append(len(labels) - 1)
+    ax = row_axes(ax, labels, *size, **options)
+    for heading in set(range(len(labels))) - set(places):
+        ax.get_yticklabels()[heading].set_fontweight("bold")
+    return ax, places
 
 
-def labelled_rows(rows: Rows, unlabelled: str) -> tuple[list[Any], list[int], list[int]]:
-    """`grouped_rows` for a result: arms and terms name the rows, and the other labels head their groups."""
+def groups_and_names(rows: Rows, unlabelled: str) -> tuple[list[str], list[str]]:
+    """For `grouped_axes`: arms and terms name a result's rows, and the other labels head their groups."""
     own = [name for name in ("arm", "versus", "side", "term") if name in rows.names]
     shared = [name for name in rows.names if name not in own]
     joint = " vs " if "versus" in own else ", "
     labels = [dict(zip(rows.names, row, strict=True)) for row in rows.labels]
-    return grouped_rows(
-        [describe(shared, (row[name] for name in shared)) for row in labels],
-        [joint.join(str(row[name]) for name in own) or unlabelled for row in labels],
-    )
-
-
-def embolden(ax: Axes, rows: Iterable[int]) -> None:
-    for row in rows:
-        ax.get_yticklabels()[row].set_fontweight("bold")
+    groups = [describe(shared, (row[name] for name in shared)) for row in labels]
+    return groups, [joint.join(str(row[name]) for name in own) or unlabelled for row in labels]
 
 
 def label_axes(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError
 from ..base.labels import Rows
+from ..base.plotting import Axes
 from ..inference.subgroups import Subgroups
 from ..results.combined import RESULT, Combined
 from ..results.contrast.theta import Theta
@@ -17,9 +18,6 @@ from ..results.estimate import Estimate
 from ..results.scales import require_estimate
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_IN_MATRIX = 40
 
@@ -39,7 +37,8 @@ def combined_forest(estimate: Combined, axes: Any = None, **options: Any) -> np.
     require_estimate(estimate, may_be_combined=True)
     limits.check(len(estimate.rows), canvas.MOST_ROWS, "rows to draw", "Choose some with .sel().")
     if axes is None:
-        heights = [1.0 + 0.25 * len(canvas.labelled_rows(part.rows, "")[0]) for part in estimate.parts]
+        groups = (canvas.groups_and_names(part.rows, "")[0] for part in estimate.parts)
+        heights = [1.0 + 0.25 * (len(each) + len(set(each) - {""})) for each in groups]
         layout: dict[str, Any] = {"figsize": (7.5, sum(heights)), "height_ratios": heights, "layout": "constrained"}
         axes = pyplot.subplots(len(heights), **layout)[1]
     if np.size(axes) != len(estimate.parts):
@@ -54,10 +53,13 @@ def combined_forest(estimate: Combined, axes: Any = None, **options: Any) -> np.
 
 
 def _forest(estimate: Estimate, frame: pd.DataFrame, ax: Axes | None, options: dict[str, Any]) -> Axes:
-    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
     kind = "simultaneous " if options.get("simultaneous") else ""
     title = f"{estimate.name} ({kind}{100 * options.get('level', 0.95):g}% interval)"
-    return intervals(estimate.rows, frame, title, estimate.null, log, ax)
+    return intervals(estimate.rows, frame, title, estimate.null, _is_log(estimate, options), ax)
+
+
+def _is_log(estimate: Estimate, options: dict[str, Any]) -> bool:
+    return (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
 
 
 def subgroup_plot(result: Subgroups, ax: Axes | None = None, **options: Any) -> Axes:
@@ -65,12 +67,8 @@ def subgroup_plot(result: Subgroups, ax: Axes | None = None, **options: Any) -> 
     estimate, frame = result.estimate, result.to_frame(**options)
     require_estimate(estimate, may_be_combined=True)
     names = result.rows.names[2:]
-    frame = frame.iloc[
-        np.argsort(
-            [estimate.rows.labels.index((*estimate.rows.labels[0][:2], *row[2:])) for row in result.rows.labels],
-            kind="stable",
-        )
-    ]
+    first_alike = [estimate.rows.labels.index((*estimate.rows.labels[0][:2], *row[2:])) for row in result.rows.labels]
+    frame = frame.iloc[np.argsort(first_alike, kind="stable")]
     several = [name for name in names if len(result.rows.levels(name)) > 1]
     headings = [
         ", ".join(
@@ -78,21 +76,17 @@ def subgroup_plot(result: Subgroups, ax: Axes | None = None, **options: Any) -> 
         )
         for _, row in frame.iterrows()
     ]
-    log = (options.get("scale") or estimate.scale) == "log" and not estimate.quantity.mirrored
+    log = _is_log(estimate, options)
     title = f"{estimate.name} ({100 * options.get('level', 0.95):g}% interval; p is for interaction)"
-    return intervals(
-        result.rows, frame, title, estimate.null, log, ax, canvas.grouped_rows(headings, list(frame.level))
-    )
+    return intervals(result.rows, frame, title, estimate.null, log, ax, (headings, list(frame.level)))
 
 
 def intervals(
     rows: Rows, frame: pd.DataFrame, title: str, null: float | None, log: bool, ax: Axes | None, layout: Any = None
 ) -> Axes:
     """A forest plot of a frame's `estimate`, `lower` and `upper`. A `naive` estimate is drawn hollow."""
-    labels, places, headings = layout or canvas.labelled_rows(rows, title.partition(" (")[0])
-    ax = canvas.row_axes(ax, labels, 6.2)
-    canvas.embolden(ax, headings)
-
+    groups, names = layout or canvas.groups_and_names(rows, title.partition(" (")[0])
+    ax, places = canvas.grouped_axes(ax, groups, names, 6.2)
     figures = frame[["estimate", "lower", "upper"]].to_numpy()
     low, high = _extent(np.append(figures, [] if null is None else null), log)
     if log:
@@ -175,15 +169,8 @@ def contrast_matrix(estimate: Estimate, theta: Theta = "ratio", ax: Axes | None 
         fill = INK if row.upper < null else FAINT if row.lower > null else "white"
         ax.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, facecolor=fill, edgecolor="#bbbbbb", linewidth=0.5))
         text = f"{row.estimate:.2f}" + (f"\n{row.lower:.2f}, {row.upper:.2f}" if roomy else "")
-        ax.text(
-            x,
-            y,
-            text.replace("nan", "\u2013"),
-            ha="center",
-            va="center",
-            fontsize=7.5,
-            color="white" if fill == INK else "black",
-        )
+        colour = "white" if fill == INK else "black"
+        ax.text(x, y, text.replace("nan", "\u2013"), ha="center", va="center", fontsize=7.5, color=colour)
     place = canvas.describe(groups.names, groups.labels[0])
     canvas.label_axes(ax, f"{_capital(contrasts.name)} of row to column" + (f", {place}" if place else ""))
     if contrasts.null is not None:

@@ -54,12 +54,7 @@ def sections_of(key: str, result: Any, heading: str | None = None, **options: An
         return [Section(key, heading or key, result)]
     if isinstance(result, Study | Studies | Plan | Plans):
         frame_of = result.summary if isinstance(result, Study | Studies) else result.to_frame
-        names = (
-            result.names
-            if isinstance(result, Study | Studies)
-            else list(result if isinstance(result, Plan) else next(iter(result.values())))
-        )
-        return [Section(f"{key}_{name}", f"{heading or key}: {name}", frame_of(name)) for name in names]
+        return [Section(f"{key}_{name}", f"{heading or key}: {name}", frame_of(name)) for name in result.names]
     if not isinstance(result, Displayed):
         raise InputError(
             f"A report takes jaxplat's results and DataFrames, and {shown(key)} is a {type(result).__name__}."
@@ -69,12 +64,8 @@ def sections_of(key: str, result: Any, heading: str | None = None, **options: An
         frame = result.to_frame(**options)  # type: ignore[attr-defined]
     section = Section(key, heading or caption, frame, caption=caption if heading and not options else "")
     if hasattr(result, "plot"):
-        section.figures = [
-            (
-                functools.partial(result.plot, **options),
-                f"{(heading if options else caption) or caption}.".replace("\n", ". "),
-            )
-        ]
+        legend = f"{(heading if options else caption) or caption}.".replace("\n", ". ")
+        section.figures = [(functools.partial(result.plot, **options), legend)]
     if hasattr(result, "conclusions"):
         section.conclusions = result.conclusions()
     if isinstance(result, NoninferiorityTest):

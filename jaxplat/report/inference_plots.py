@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.plotting import Axes
 from ..inference.noninferiority.result import NoninferiorityTest
 from . import canvas
 from .canvas import INK, MUTED
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def noninferiority(test: NoninferiorityTest, ax: Axes | None = None) -> Axes:
@@ -25,11 +23,8 @@ def noninferiority(test: NoninferiorityTest, ax: Axes | None = None) -> Axes:
     groups = list(dict.fromkeys(row[:-1] for row in test.rows.labels))
     has_threshold = test.threshold is not None
     names = ["threshold"] * has_threshold + [f"vs {rival}" for rival in test.rivals]
-    labels, places, headings = canvas.grouped_rows(
-        [canvas.describe(test.rows.names[:-1], group) for group in groups for _ in names], names * len(groups)
-    )
-    ax = canvas.row_axes(ax, labels, 6.2, 2.0)
-    canvas.embolden(ax, headings)
+    headings = [canvas.describe(test.rows.names[:-1], group) for group in groups for _ in names]
+    ax, places = canvas.grouped_axes(ax, headings, names * len(groups), 6.2, 2.0)
     y = np.reshape(places, (len(groups), -1))
     rivals = np.s_[:, int(has_threshold) :]
     value, limit = test.marginal_estimate[rivals].ravel(), test.marginal_limit[rivals].ravel()

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ..base.plotting import Axes
 from ..compute.arrays import float64
 from . import canvas
 from .canvas import FAINT, INK, MUTED
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from ..studies.laboratory.comparison import ContrastComparison
 
 _CHANGE = 0.1
@@ -51,8 +50,7 @@ def contrast_comparison(lab: ContrastComparison) -> np.ndarray:
     shared = list(frame.columns[1 : frame.columns.get_loc("margin")])
     frame = frame.sort_values(shared, kind="stable") if shared else frame
     groups = [canvas.describe(shared, row) for row in frame[shared].to_numpy()]
-    labels, places, headings = canvas.grouped_rows(groups, list(frame.contrast))
-    canvas.embolden(canvas.row_axes(bars, labels, 0), headings)
+    _, places = canvas.grouped_axes(bars, groups, list(frame.contrast), 0)
     bars.hlines(places, frame.power_separate, frame.power, color=FAINT, linewidth=3)
     series = {
         "power": ("s", INK, "shared control"),

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..base.labels import Rows
+from ..base.plotting import Axes
 from ..inference.ranks import Ranks
 from ..inference.winner import Winner
 from . import canvas
 from .canvas import FAINT, INK
 from .estimate_plots import intervals
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def rank_plot(result: Ranks, ax: Axes | None = None) -> Axes:
@@ -22,9 +18,7 @@ def rank_plot(result: Ranks, ax: Axes | None = None) -> Axes:
     frame = result.to_frame()
     order = np.lexsort((frame["rank"], np.arange(len(frame)) // result.arms))
     frame = frame.iloc[order]
-    labels, places, headings = canvas.labelled_rows(result.rows.take(order), "rank")
-    ax = canvas.row_axes(ax, labels, 5.5)
-    canvas.embolden(ax, headings)
+    ax, places = canvas.grouped_axes(ax, *canvas.groups_and_names(result.rows.take(order), "rank"), 5.5)
     ax.hlines(places, frame.lower - 0.3, frame.upper + 0.3, color=FAINT, linewidth=9)
     ax.plot(frame["rank"], places, "s", color=INK, markersize=5)
     ax.set_xlim(0.5, result.arms + 0.5)

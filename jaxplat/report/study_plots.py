@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,9 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import one_of
 from ..base.labels import Rows
+from ..base.plotting import Axes
 from . import canvas
 from .canvas import INK, MUTED
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_LINES = 60
 
@@ -33,7 +31,7 @@ def across_scenarios(
     """A figure against one of the `varied` columns of `labels`, with a line for each value of the other columns."""
     along = max(varied, key=lambda key: labels[key].nunique(dropna=False)) if along is None else along
     one_of("varied key", along, varied)
-    table = Rows(tuple(labels.columns), tuple(labels.astype(object).itertuples(index=False, name=None)))
+    table = _as_rows(labels)
     lines: dict[tuple[Any, ...], list[int]] = {}
     others = [i for i, column in enumerate(table.names) if column != along and len(table.levels(column)) > 1]
     for row in table.find(rows or {}):
@@ -66,8 +64,8 @@ def power_plot(frame: pd.DataFrame, ax: Axes | None = None, along: str = "margin
         return rates(frame, "power", None, ax)
     others = [name for name in frame if name not in (along, "power", "mcse")]
     ax = canvas.new_axes(ax, 7 if others else 5.5, 3.8)
-    keys = []
-    for (labels, rows), style in zip(_groups(frame, others), canvas.styles(), strict=False):
+    keys, lines = [], frame.groupby(others, sort=False, dropna=False) if others else [((), frame)]
+    for (labels, rows), style in zip(lines, canvas.styles(), strict=False):
         error = 2 * rows.mcse if "mcse" in rows else None
         line = ax.errorbar(
             rows[along], rows.power, error, markersize=4, capsize=2, markevery=1 + len(rows) // 12, **style
@@ -81,20 +79,13 @@ def power_plot(frame: pd.DataFrame, ax: Axes | None = None, along: str = "margin
     return ax
 
 
-def _groups(frame: pd.DataFrame, names: Sequence[str]) -> Any:
-    return frame.groupby(list(names), sort=False) if names else [((), frame)]
+def _as_rows(labels: pd.DataFrame) -> Rows:
+    return Rows(tuple(labels.columns), tuple(map(tuple, labels.astype(object).to_numpy())))
 
 
 def rates(frame: pd.DataFrame, figure: str, nominal: float | None, ax: Axes | None) -> Axes:
-    own = [name for name in ("arm", "versus", "term") if name in frame]
-    shared = [name for name in frame if name not in (*own, figure, "mcse")]
-    rows = frame.to_dict("records")
-    labels, places, headings = canvas.grouped_rows(
-        [canvas.describe(shared, (row[name] for name in shared)) for row in rows],
-        [(" vs " if "versus" in own else ", ").join(str(row[name]) for name in own) or "estimate" for row in rows],
-    )
-    ax = canvas.row_axes(ax, labels, 5, pitch=0.22)
-    canvas.embolden(ax, headings)
+    rows = _as_rows(frame.drop(columns=[figure, "mcse"], errors="ignore"))
+    ax, places = canvas.grouped_axes(ax, *canvas.groups_and_names(rows, "estimate"), 5, pitch=0.22)
     error = 2 * frame.mcse if "mcse" in frame else None
     ax.errorbar(frame[figure], places, xerr=error, fmt="s", color=INK, markersize=4, linewidth=1.2)
     if nominal is not None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, muted
 from ..base.labels import as_list, position
+from ..base.plotting import Axes
 from ..compute.arrays import static_numbers
 from ..design.design import Design
 from ..engine.request import Adjust
@@ -16,9 +17,6 @@ from ..estimands.risks import adjusted_risk
 from ..trials.trial import Trial
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_WINDOWS = 100
 _CURVE_POINTS = 60

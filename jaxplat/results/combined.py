@@ -115,7 +115,7 @@ class Combined(Estimate):
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """A forest plot for each result, since their scales may differ. `ax` is one axes for each."""
-        return plotting.draw("combined_forest", self, ax, **options)
+        return plotting.draw("estimate_plots.combined_forest", self, ax, **options)
 
     def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, members = super().record(keep_covariance)[0], []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,9 +29,6 @@ from .result import Headline, Result, require_concrete, with_notes
 from .simultaneous import max_t
 from .transforms import Transform
 from .versus_best import VersusBest, versus_best
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 FIGURES = ("estimate", "std_error", "lower", "upper", "p_value", "statistic", "reject", "replicate")  # no label's name
 SMALL_COVARIANCE = 32  # rows up to which a study keeps a covariance unasked
@@ -282,7 +279,7 @@ class Estimate(Result):
         counts = self.ratio_counts and EfficacyCounts(*jax.tree.leaves(self.counts))
         return self._transformed(lambda rr: 1 - rr, Efficacy.of(self.quantity), counts)
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None, **options: Any) -> plotting.Axes:
         """A forest plot.
 
         Args:
@@ -292,7 +289,7 @@ class Estimate(Result):
         Returns:
             The axes.
         """
-        return plotting.draw("forest", self, ax, **options)
+        return plotting.draw("estimate_plots.forest", self, ax, **options)
 
     def _transformed(
         self, f: Callable[[Array], Any], quantity: Quantity, counts: Any = None, labels: Any = None
@@ -508,7 +505,7 @@ class Estimate(Result):
         lower, upper, _ = self.limits(**options, p_values=False)
         return upper - lower
 
-    def plot_summary(self, summary: pd.DataFrame, ax: Axes | None, **options: Any) -> Axes:
+    def plot_summary(self, summary: pd.DataFrame, ax: plotting.Axes | None, **options: Any) -> plotting.Axes:
         return summaries.plot_coverage(self.rows, summary, options.get("level", 0.95), ax)
 
     @property

@@ -9,11 +9,11 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import dataclasses
-from collections.abc import Iterator
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.context import setting
 from ..compute.arrays import Array, Bool, Float, namespace
 from .flags import Flag
 
@@ -30,14 +30,9 @@ class Deferred:
 _deferred: contextvars.ContextVar[Deferred | None] = contextvars.ContextVar("deferred_checks", default=None)
 
 
-@contextlib.contextmanager
-def deferred() -> Iterator[Deferred]:
+def deferred() -> contextlib.AbstractContextManager[Deferred]:
     """Skip the checks inside. The caller runs them in some other way."""
-    token = _deferred.set(record := Deferred())
-    try:
-        yield record
-    finally:
-        _deferred.reset(token)
+    return setting(_deferred, Deferred())
 
 
 def are_running() -> bool:

@@ -46,7 +46,7 @@ def covers(lower: Array, upper: Array, truth: Array) -> np.ndarray:
 
 def plot_coverage(rows: Rows, summary: pd.DataFrame, level: float, ax: Any) -> Any:
     frame = rows.to_frame().assign(coverage=summary.coverage, mcse=summary.coverage_mcse)
-    return plotting.draw("rates", frame, "coverage", level, ax)
+    return plotting.draw("study_plots.rates", frame, "coverage", level, ax)
 
 
 def of_intervals(

@@ -24,8 +24,6 @@ from .result import require_concrete, with_notes
 from .scales import on_own_scale, rivalry, rivals_of_each, rows_in_groups
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from .estimate import Estimate
 
 
@@ -53,10 +51,12 @@ class VersusBest(AmongArms):
         rival = np.array([*self.arms, None], object)[np.where(np.isnan(self.value), -1, self.rival)]
         return self.figures_frame(best_rival=rival, estimate=self.value, lower=self.lower, upper=self.upper)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """A forest plot, on `ax` or a new figure."""
         title = f"{self.name} to the best rival ({100 * self.level:g}% interval)"
-        return plotting.draw("intervals", self.rows, self.to_frame(), title, self.null, self.name == "ratio", ax)
+        return plotting.draw(
+            "estimate_plots.intervals", self.rows, self.to_frame(), title, self.null, self.name == "ratio", ax
+        )
 
     def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
         lower, upper = np.asarray(self.lower), np.asarray(self.upper)

@@ -27,7 +27,7 @@ class Stored(NamedTuple):
     replicates: range
     arrays: Arrays
     digest: str  # of the program that wrote it, if the analysis returns a plain array
-    run: str  # the call of `simulate` that wrote it; release 0.1.0 did not say
+    run: str  # the call of `simulate` that wrote it; the first release did not say
 
 
 def mismatch(folder: PathLike, what: str) -> InputError:
@@ -71,7 +71,7 @@ class Checkpoint:
         """Open the folder, or start it. One made for another design, seed or set of results is refused."""
         self.folder, self._run = Path(folder), uuid.uuid4().hex
         stored = _opened(self.folder, storage.CHECKPOINT, manifest)
-        self.stream: str | None = stored.get("stream")  # Release 0.1.0 did not say.
+        self.stream: str | None = stored.get("stream")  # The first release did not say.
         for key in ("design", "seed"):
             if json.dumps(stored.get(key)) != json.dumps(manifest[key]):
                 raise mismatch(folder, key)

@@ -77,8 +77,8 @@ def completed(stored: Arrays, shapes: Mapping[str, tuple[tuple[int, ...], Any]])
 def same_numbers(stored: Arrays, fresh: Arrays) -> bool:
     """Whether two records agree on all that both hold.
 
-    Flags are left out, since a later release may add some, as is a margin that release 0.1.0 left as NaN, and a
-    chance of being best, which that release worked out in another way for many arms.
+    Flags are left out, since a later release may add some, as is a margin that the first release left as NaN, and
+    a chance of being best, which earlier releases worked out in another way for many arms.
     """
 
     def agree(name: str) -> bool:

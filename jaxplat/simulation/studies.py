@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -15,9 +15,6 @@ from . import storage
 from .records import Arrays, as_json
 from .study import Study
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 class Studies(Displayed, ByScenario[Study]):
     """A mapping from each scenario to its `Study`, from `simulate` or `Studies.load`; see `simulate` for an example.
@@ -25,11 +22,6 @@ class Studies(Displayed, ByScenario[Study]):
     A grid's keys are tuples of its values, even of one. Frames start with a column for each varied key, or else with
     the column `scenario`.
     """
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The names of the analysis's results."""
-        return tuple(dict.fromkeys(name for study in self.values() for name in study.names))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -63,12 +55,12 @@ class Studies(Displayed, ByScenario[Study]):
     def plot(
         self,
         name: str | None = None,
-        ax: Axes | None = None,
+        ax: plotting.Axes | None = None,
         *,
         along: str | None = None,
         rows: Mapping[str, Any] | None = None,
         **options: Any,
-    ) -> Axes:
+    ) -> plotting.Axes:
         """A test's power, or an Estimate's mean interval width, against the varied keys.
 
         Args:
@@ -86,7 +78,7 @@ class Studies(Displayed, ByScenario[Study]):
         summary, column = self.summary(name, **options), result.headline.column
         labels = summary.iloc[:, : len(self.columns) + len(result.rows.names)]
         figures = (summary[column], summary[f"{column}_mcse"], result.headline.name)
-        return plotting.draw("across_scenarios", labels, self.columns, *figures, ax, along, rows)
+        return plotting.draw("study_plots.across_scenarios", labels, self.columns, *figures, ax, along, rows)
 
     def save(self, path: PathLike) -> None:
         """Write every study to one file, atomically.

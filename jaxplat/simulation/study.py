@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError
 from ..base.files import PathLike
+from ..base.plotting import Axes
 from ..design.analysis import chosen_name
 from ..design.design import Design
 from ..design.model import POPULATION_SIZE
@@ -25,15 +26,12 @@ from ..results.result import Result
 from . import storage
 from .records import OF_THE_TRIAL, Arrays, rebuild
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _CHECKS_RAN = (
     "The checks on your estimand ran on these first replicates only, so any flag of theirs is counted among those"
 )
 _LEGACY_NOTE = (
-    "The checkpoint was begun by jaxplat 0.1.0 under a newer JAX, whose random numbers differ. The study stays on "
-    "those, so its trials are not the ones that design.sample gives for this seed."
+    "The checkpoint was begun by the first release under a newer JAX, whose random numbers differ. The study stays "
+    "on those, so its trials are not the ones that design.sample gives for this seed."
 )
 
 
@@ -267,7 +265,7 @@ class Study(Displayed):
     @classmethod
     def from_saved(cls, manifest: dict[str, Any], arrays: Arrays) -> Study:
         kinds = {name: Result.kinds[description["type"]] for name, description in manifest["results"].items()}
-        # A test has none in a study saved by release 0.1.0.
+        # A test has none in a study saved by the first release.
         truth = {
             name: arrays.pop(f"truth/{i}")
             for i, (name, kind) in enumerate(kinds.items())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,10 +28,6 @@ from .from_dates import follow_up_between, until_event, windows_between
 from .from_frame import Roles, checked_fields
 from .measurements import values_of
 from .protocol import Protocol
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 _OPEN_AT_OTHER_TIMES = (
     "The arms were open at different times, to judge by where their probabilities are 0, so comparing them assumes "
@@ -427,7 +423,7 @@ class Trial(Displayed):
         protocol = dataclasses.replace(self.protocol, cells=dataclasses.replace(cells, merged=tuple(merged)))
         return dataclasses.replace(self, protocol=protocol)
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """The platform's timeline: arms by windows, with sizes.
 
         Args:
@@ -436,7 +432,7 @@ class Trial(Displayed):
         Returns:
             The axes.
         """
-        return plotting.draw("timeline", self, ax)
+        return plotting.draw("trial_plots.timeline", self, ax)
 
     def _assigned(self) -> Array:
         """Codes into the control labels followed by the active arms."""

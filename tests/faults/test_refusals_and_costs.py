@@ -155,16 +155,8 @@ def test_a_median_that_is_never_reached_says_whose_and_how_far_it_gets():
 
 def test_a_continuous_adam_file_needs_no_censoring_column(capsys, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
-    assert (
-        main(
-            [
-                "analyze",
-                str(CASES / "adam_change.csv"),
-                *["--adam", "--outcome", "CHG", "--control", "P", "--format", "csv"],
-            ]
-        )
-        == 0
-    )
+    options = ["--adam", "--outcome", "CHG", "--control", "P", "--format", "csv"]
+    assert main(["analyze", str(CASES / "adam_change.csv"), *options]) == 0
     means = pd.read_csv(CASES / "adam_change.csv").groupby("TRTP").CHG.mean()
     assert pd.read_csv(io.StringIO(capsys.readouterr().out)).estimate[0] == pytest.approx(means.A - means.P)
 

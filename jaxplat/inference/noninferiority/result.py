@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,6 @@ from ...compute.normal.basics import normal_quantile, normal_tail
 from ...results import summaries
 from ...results.result import require_concrete
 from ..hypothesis import Test
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @pytree("candidate", "rivals", "threshold", "method", "contrast", "better", host_only=("interval", "scale"))
@@ -127,7 +124,7 @@ class NoninferiorityTest(Test):
             )
         return sentences
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
         """Each comparison's estimate and one-sided limit, against the margin.
 
         Args:
@@ -136,7 +133,7 @@ class NoninferiorityTest(Test):
         Returns:
             The axes.
         """
-        return plotting.draw("noninferiority", self, ax)
+        return plotting.draw("inference_plots.noninferiority", self, ax)
 
     def rates(self) -> summaries.Figures:
         """The oracle is the one marginal test that rejects least often."""

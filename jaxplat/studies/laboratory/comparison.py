@@ -47,7 +47,7 @@ class ContrastComparison(Tabulated):
 
     def plot(self) -> np.ndarray:
         """Two axes: each null's boundary in the plane of two arms' estimates, and each contrast's power."""
-        return plotting.draw("contrast_comparison", self)
+        return plotting.draw("planning_plots.contrast_comparison", self)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return self.heading, self.frame[[name for name in self.frame if not name.endswith("_mcse")]]
