@@ -173,3 +173,11 @@ class Rows:
             frame = frame.take(np.tile(np.arange(len(self)), count)).reset_index(drop=True)
             frame.insert(0, "replicate", np.repeat(np.arange(count), len(self)))
         return frame
+
+
+def with_dotted_keys(nested: Mapping[Any, Any], before: str = "") -> dict[str, Any]:
+    """Plain dicts within a dict, as one."""
+    flat = {}
+    for key, item in nested.items():
+        flat |= with_dotted_keys(item, f"{before}{key}.") if isinstance(item, dict) else {f"{before}{key}": item}
+    return flat

@@ -93,7 +93,7 @@ def check_coverage(study: Study, name: str) -> Iterator[Verdict]:
         if estimate is not None and abs(bias := summary.bias[row] / summary.empirical_se[row]) > 0.25:
             return (
                 f"{text}, and the estimate is biased by {bias:.2g} standard errors. Look for censoring or drift that "
-                "it does not allow for, or for a wrong truth="
+                "it does not allow for, for a wrong truth=, or for too small a population_size="
             )
         return f"{text}. Look for a wrong standard error, for a scale on which the estimate is skewed, or for {_THIN}"
 

@@ -117,8 +117,8 @@ class AdjustedInfluence:
 
     def of_rows(self, rows: slice) -> Float[Array, "flat row"]:
         x, atom = self.x[:, rows], self.atom[rows]
-        xp = namespace(x, atom, self.coefficients, self.unadjusted)
-        excess, residual = xp.take(self.excess, atom, axis=-1), xp.take(self.unadjusted, atom, axis=-1)
+        xp = namespace(self)
+        excess, residual = (xp.take(xp.asarray(each), atom, axis=-1) for each in (self.excess, self.unadjusted))
         kept = xp.ones(excess.shape[1:]) if self.of_clusters is None else 1 - self.of_clusters[:, rows]
         for some, products in _products(x) if self.of_clusters is None else ():
             for leverage, one, other in zip(self.leverage, *np.triu_indices(len(excess)), strict=True):

@@ -19,6 +19,7 @@ from .census import Census
 from .result_rows import ResultRows
 
 _UNEVEN_LEVEL = 0.01
+_MANY_STRATA, _SMALL_STRATUM = 5, 20  # strata; participants
 _MOST_NOTES_PER_FLAG = 12
 _ARMS = "\0"  # stands for the arms in a sentence, so that arms with the same trouble share a note
 
@@ -27,6 +28,7 @@ _ARMS = "\0"  # stands for the arms in a sentence, so that arms with the same tr
 class Diagnostics:
     census: Census
     needs_every_stratum: bool = True
+    needs_large_strata: bool = False
 
     @functools.cached_property
     def flags(self) -> Int[Array, "level time arm"]:
@@ -46,6 +48,10 @@ class Diagnostics:
             Flag.UNEVEN_ALLOCATION: self._uneven if self._may_be_uneven else np.zeros(empty.shape, bool),
             Flag.LONE_PARTICIPANT: census.per_level(self._lone) > 0,
         }
+        if self.needs_large_strata and grouping.blocks >= _MANY_STRATA * len(grouping.levels):
+            is_occupied = (census.by_block.sum(axis=1) > 0).astype(float)
+            strata = segment_sum(is_occupied, grouping.level_of_block, len(grouping.levels))
+            at_all_times[Flag.SMALL_STRATA] = census.participants.sum(axis=1) < _SMALL_STRATUM * strata
         by_time: dict[Flag, Array] = {Flag(0): np.zeros((*empty.shape, len(times)), bool)}
         has_events = census.protocol.outcome.has_events
         if has_events:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.errors import InputError, UnsoundEstimand, unknown
+from ..base.errors import InputError, UnsoundEstimand, listing, unknown
 from ..base.labels import Rows, as_list
 from ..compute.arrays import float64, is_traced, to_host
 from ..compute.footprint import largest_array, require_room
@@ -80,6 +80,8 @@ def estimate(
     P, origin, baseline = _of_measure(measure, adjust) if trial is None else _of_trial(trial, adjust)
     moments, terms, used, notes = _differentiated(estimand, dataclasses.replace(with_time_order(P), clusters=None))
     labels = Rows.of_terms(terms) if rows is None else _labelled(rows, len(moments.value))
+    if rows is not None and any(set(x := labels.column(n)) == set(terms or ()) and tuple(x) != terms for n in rows):
+        raise InputError(f"The estimand returns {listing(terms)}, and rows gives those labels in another order.")
     # A ratio with no events above is 0, with no derivative. A step function can be so for other reasons.
     is_nil = (moments.value == 0) & (moments.covariance.diagonal() == 0) & ("event" in used.columns and not used.kinks)
     conditions = {Flag.NO_ARM_EVENTS: is_nil, Flag.NOT_CONCURRENT: trial is not None and _strays(trial, used, labels)}

@@ -35,7 +35,9 @@ def label(assembled: Assembled) -> Estimate:
     def notes() -> Iterator[Note]:
         yield from diagnostics.notes(rows, _without_events(estimate, trial))
         usual = estimate.flags & ~own_words
-        raised = functools.reduce(operator.or_, (caution.flag for caution in cautions), Flag.MANY_COVARIATES)
+        raised = functools.reduce(
+            operator.or_, (caution.flag for caution in cautions), Flag.MANY_COVARIATES | Flag.SMALL_STRATA
+        )
         yield from general_notes(usual, rows.labels, raised & ~FROM_DERIVATIVES)
         for caution in cautions:
             yield from _notes_of(caution, rows.labels) if caution.text else ()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -80,12 +81,11 @@ def baseline_among(trial: Trial, adjust: Adjust) -> tuple[str, ...]:
 
 def with_time(estimand: Callable[..., Any], scope: Scope) -> Callable[[Comparison, Array], Any]:
     """The estimand as a function of an arm and a time, whether or not it takes the time."""
-    if (
-        not scope.timed
-        and can_take(estimand, 1)
-        and (scope.trial.protocol.outcome.has_times or not can_take(estimand, 2))
-    ):
-        return lambda arm, _: estimand(arm)
+    if not scope.timed and can_take(estimand, 1):
+        # Without follow-up a time of 0 serves, but it must not take the place of some other argument's default.
+        names = list(inspect.signature(estimand).parameters)[1:2] if can_take(estimand, 2) else []
+        if scope.trial.protocol.outcome.has_times or not {"t", "time", "times"} & set(names):
+            return lambda arm, _: estimand(arm)
     if not can_take(estimand, 2):
         raise InputError(
             f"{WHAT} must take a Comparison and a time, as in `def estimand(arm, t)`. Without times, it takes "

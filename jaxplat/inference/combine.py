@@ -100,10 +100,10 @@ def _difference(one: Origin, rows: int, other: Origin, other_rows: int) -> str |
         return "clusters"
     if is_traced(one, other):
         return None
-    if one.clusters is not None and not np.array_equal(one.clusters, other.clusters):  # type: ignore[arg-type]
-        return "clusters"
-    if one.arm is not None and other.arm is not None and not np.array_equal(one.arm, other.arm):
-        return "arms"
+    for field, what in {"identities": "identifiers", "clusters": "clusters", "arm": "arms"}.items():
+        ours, theirs = getattr(one, field), getattr(other, field)
+        if ours is not None and theirs is not None and not np.array_equal(ours, theirs):
+            return what
     first, second = one.mass(rows), other.mass(rows)
     return "counts" if ((first != second) & (first > 0) & (second > 0)).any() else None
 

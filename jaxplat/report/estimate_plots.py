@@ -96,7 +96,8 @@ def intervals(
     ax.hlines(y, lower, upper, color=INK, linewidth=1.4)
     ax.plot(np.where(value == figures[:, 0], value, np.nan), y, "s", color=INK, markersize=5)
     for beyond, edge, marker in ((figures[:, 1] < low, low, "<"), (figures[:, 2] > high, high, ">")):
-        ax.plot(np.full(beyond.sum(), edge), y[beyond], marker, color=INK, markersize=5, clip_on=False)
+        arrows = {"color": INK, "markersize": 5, "clip_on": False, "in_layout": False}
+        ax.plot(np.full(beyond.sum(), edge), y[beyond], marker, **arrows)  # type: ignore[arg-type]
     if "naive" in frame:
         (naive,) = ax.plot(np.clip(frame.naive, low, high), y, "o", color=MUTED, markerfacecolor="white", markersize=5)
         canvas.legend(ax, [(naive, "before correction")], loc="lower left", bbox_to_anchor=(0, 1))

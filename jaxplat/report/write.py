@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..base.errors import InputError, muted
 from ..base.files import PathLike, write_text
+from ..base.labels import with_dotted_keys
 from ..base.version import __version__
 from ..design.scenarios import ByScenario
 from ..planning.expected import Plan
@@ -36,7 +37,7 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
     >>> write_report("report.html", {"Relative risks": rr})  # doctest: +SKIP
     """
     if isinstance(results, Mapping) and not isinstance(results, Plan | ByScenario):
-        named = [(str(heading), result) for heading, result in results.items()]
+        named = list(with_dotted_keys(results).items())
     else:
         named = [("", result) for result in (results if isinstance(results, list | tuple) else [results])]
     if not named:

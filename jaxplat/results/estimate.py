@@ -26,6 +26,7 @@ from .intervals import Intervals
 from .moments import checked_moments
 from .quantity import LOWER, Efficacy, PresumedRatio, Quantity, chosen_quantity
 from .result import Headline, Result, require_concrete, with_notes
+from .scales import refuse_a_score
 from .simultaneous import max_t
 from .transforms import Transform
 from .versus_best import VersusBest, versus_best
@@ -312,6 +313,7 @@ class Estimate(Result):
 
     def _contrast_pairs(self, theta: Theta, pairs: list[tuple[Label, Label]], over: str = "arm") -> Estimate:
         self.require_single()
+        refuse_a_score(self)
         contrast = as_contrast(theta)
         rows, first, second = paired(self.rows, over, pairs)
         value, slope1, slope2 = contrast.differentiate(self.value[first], self.value[second])
@@ -421,7 +423,7 @@ class Estimate(Result):
 
     def without_rows(self) -> Estimate:
         """Less all that has an entry for each participant."""
-        origin = dataclasses.replace(self.origin, counts=None, clusters=None, arm=None)
+        origin = dataclasses.replace(self.origin, counts=None, clusters=None, arm=None, identities=None)
         return dataclasses.replace(self, source=None, origin=origin)
 
     def scaled(self, factor: float) -> Estimate:

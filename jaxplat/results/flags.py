@@ -52,6 +52,7 @@ class Flag(enum.IntFlag):
     BAD_ALLOCATION = 1 << 25
     AFTER_STOPPING = 1 << 26
     NOT_CONCURRENT = 1 << 27
+    SMALL_STRATA = 1 << 28
 
 
 MEANING = {
@@ -137,6 +138,10 @@ MEANING = {
     Flag.AFTER_STOPPING: (
         "An arm stopped early at an interim look. That biases its estimate, and this ordering of the arms ignores the "
         "stopping, so its limits may cover too seldom. jp.simulate with the same rule shows by how much"
+    ),
+    Flag.SMALL_STRATA: (
+        "The strata average fewer than 20 participants, so this robust standard error is too small: by about a quarter "
+        "for pairs. Give the strata's column as cluster= too"
     ),
     Flag.NOT_CONCURRENT: (
         "The arms were open in different windows, and the estimand may compare an arm with controls from others, which "

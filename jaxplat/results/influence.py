@@ -27,6 +27,7 @@ class Origin:
     counts: Float[Array, " row"] | None = None  # None where each row is one participant
     clusters: Int[Array, " row"] | None = None
     arm: Int[Array, " row"] | None = None
+    identities: Int[Array, " row"] | None = None
     stopped_early: Array | None = None  # whether a rule stopped some arm before its last look
     unlike: frozenset[frozenset[Label]] = frozenset()  # pairs of arms that not everyone could get alike
     why_unlike: str = MEANING[Flag.DIFFERENT_POPULATIONS]

@@ -61,7 +61,9 @@ class Intervals:
             lower[self.mover], upper[self.mover] = self.mover_counts.limits(np.broadcast_to(z, lower.shape)[self.mover])
         lowest, highest = self.quantity.limits(self.rows)
         cut = ((lower < lowest) | (upper > highest)) & (lowest <= self.value) & (self.value <= highest)
-        notes = self._note_on_cut(cut)
+        outside = (self.value < lowest - 1e-9) | (self.value > highest + 1e-9)
+        text = f"The estimate is outside what the {self.quantity.name} can be, so its limits are not cut to that range"
+        notes = self._note_on_cut(cut) + note_where(outside, text, self.rows, OF_THE_INTERVAL)
         if isinstance(self.profile, Profile) and not self.profile.shape.ranks_arms:
             notes += note_where(np.isinf(lower) | np.isinf(upper), HOLDS_A_POLE, self.rows, OF_THE_INTERVAL)
         lower, upper = (np.where(cut, np.clip(limit, lowest, highest), limit) for limit in (lower, upper))

@@ -55,6 +55,7 @@ def on_own_scale(estimate: Estimate) -> Scaled:
 def arms_by_group(estimate: Any) -> tuple[Rows, list[Label], np.ndarray]:
     """The times and levels, the arms, and the estimate's row for each of those by each arm."""
     require_estimate(estimate)
+    refuse_a_score(estimate)
     groups, members = estimate.rows.by_arm()
     arms = estimate.rows.levels("arm")
     if any(len(rows) != len(arms) for rows in members):
@@ -80,6 +81,11 @@ def require_estimate(estimate: Any, *, may_be_combined: bool = False) -> None:
     if estimate.stored_as == "combined" and not may_be_combined:
         raise InputError("This is not supported for combined estimates. Take one of them with .sel(result=...).")
     estimate.require_single()
+
+
+def refuse_a_score(estimate: Estimate) -> None:
+    if estimate.quantity.is_statistic:
+        raise InputError(f"The {estimate.name} grows with an arm's size, so it cannot compare arms. Use an estimate.")
 
 
 def refuse_efficacy(estimate: Estimate) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.errors import InputError, shown
+from ..base.labels import with_dotted_keys
 from ..compute.arrays import Array, own_settings
 from ..compute.compilation import compiled
 from ..compute.footprint import largest_array, require_room
@@ -50,7 +51,7 @@ def given_truth(truth: Any, descriptions: Descriptions, tests: Mapping[str, Test
     if truth is None:
         return {}
     given = {}
-    for name, values in (truth if isinstance(truth, Mapping) else {None: truth}).items():
+    for name, values in with_dotted_keys(truth).items() if isinstance(truth, Mapping) else [(None, truth)]:
         name = chosen_name(name, descriptions, "result for truth=")
         kind, rows = Result.kinds[descriptions[name]["type"]], len(descriptions[name].get("rows", ()))
         if not issubclass(kind, Estimate | Subgroups | VersusBest | Ranks):
@@ -63,6 +64,9 @@ def given_truth(truth: Any, descriptions: Descriptions, tests: Mapping[str, Test
             raise InputError(
                 f"The truth of {shown(name)} must be {rows} numbers, one for each row, not {values!r:.60}."
             ) from None
+        lowest, highest, per_time = descriptions[name]["labels"].get("range", (None, None, False))
+        if not per_time and not np.array_equal(given[name].clip(lowest, highest), given[name], equal_nan=True):
+            raise InputError(f"The truth of {shown(name)} is outside the values that it can take: {values!r:.60}.")
     for name, (estimate, (sign, null)) in tests.items():
         if estimate in given:
             given[name] = np.where(sign * (null - given[estimate]) > 0, np.inf, 0.0) + 0 * given[estimate]

@@ -194,6 +194,7 @@ def checked_fields(
         "counts": counts,
         "kept": kept,
         "clusters": clusters,
+        "identities": None if roles.id is None else _hashed(whole_table[roles.id])[complete],
         "placebo": placebo,
         "entry": entered,
         "remarks": tuple(notes),
@@ -253,6 +254,10 @@ def _complete_rows(
     note = missing_rows.dropped_note(where, frame[roles.arm], outcome, incomplete)
     frame = frame.loc[~incomplete, roles.every]
     return frame, ~incomplete, {name: encode(frame[name]) for name in roles.labels}, [note]
+
+
+def _hashed(column: pd.Series[Any]) -> np.ndarray:
+    return pd.util.hash_array(column.astype(str).str.removesuffix(".0").to_numpy(object)).astype(np.int32)
 
 
 def _identifier_notes(frame: pd.DataFrame, complete: Any, roles: Roles) -> list[str]:

@@ -54,6 +54,7 @@ class Trial(Displayed):
     counts: Float[Array, " row"] | None = None
     kept: dict[str, Array] = dataclasses.field(default_factory=dict)
     clusters: Int[Array, " row"] | None = None
+    identities: Int[Array, " row"] | None = None  # hashes of the identifiers, by which `combine` checks the order
     placebo: Int[Array, " row"] | None = None  # which control label, where several are pooled
     entry: Float[Array, " row"] | None = None  # the date of enrollment: on a design's calendar, or in days
     delay: Float[Array, " row"] | None = None  # from enrollment until an outcome without follow-up is known
@@ -251,7 +252,7 @@ class Trial(Displayed):
 
     @property
     def origin(self) -> Origin:
-        origin = Origin(self.counts, self.clusters, self.arm, self.stopped_early, self.protocol.unlike)
+        origin = Origin(self.counts, self.clusters, self.arm, self.identities, self.stopped_early, self.protocol.unlike)
         return dataclasses.replace(origin, why_unlike=_OPEN_AT_OTHER_TIMES) if self.protocol.unlike_in_time else origin
 
     @property

@@ -74,6 +74,7 @@ def test_json_and_csv_carry_full_precision(run, saved):
     assert stacked.table.value_counts().to_dict() == {"relative_risk": 6, "contrast": 6}
 
 
+@pytest.mark.slow
 def test_options_reach_the_analysis(run, saved):
     options = "--merge-windows 1,2 --adjust window --level 0.9 --simultaneous --estimand risk-difference"
     options += " --open A=1,2 B=2,3 C=1,2,3"
@@ -144,6 +145,7 @@ def test_the_cache_is_kept_and_reused(saved, tmp_path):
     assert ["cache hit for 'jit_jaxplat_differentiate_arms'" in x.stderr for x in (first, second)] == [False, True]
 
 
+@pytest.mark.slow
 def test_the_demo(run, tmp_path):
     shown = run("demo").out
     assert re.search(r"narrows these comparisons by [1-9]\d?% to", shown)
@@ -154,6 +156,7 @@ def test_the_demo(run, tmp_path):
 TEST = "--candidate A --margin 1.3 --contrast ratio --format json"
 
 
+@pytest.mark.slow
 def test_simulate(run, tmp_path):
     binary({"A": 0.5, "B": 0.6}).to_toml(tmp_path / "d.toml")
     options = "--replicates 200 --seed 3 --versus-separate --checkpoint c --save s --report r.html"
@@ -165,6 +168,7 @@ def test_simulate(run, tmp_path):
     assert "another seed" in run("simulate d.toml", TEST, "--seed 4 --checkpoint c", status=2).err
 
 
+@pytest.mark.slow
 def test_plan(run, tmp_path):
     binary({"A": 0.5, "B": 0.6}).to_toml(tmp_path / "d.toml")
     options = "--optimize --floor 300 --power 0.8 --confirm 1000 --plot p.png --write-design new.toml"
@@ -226,6 +230,7 @@ def test_vary_makes_a_grid_for_simulate_and_plan(run):
     assert "leave out --vary" in run("plan", options, "--power 0.9", status=2).err
 
 
+@pytest.mark.slow
 def test_ranks_profiles_and_tolerances(run, saved):
     options = "--candidate C --tolerance 0.7 0.5 --interval profile --pairwise --rank --superiority --over-time 10 5"
     found = json.loads(run("analyze t.csv", COLUMNS, options, "--format json").out)
@@ -255,6 +260,7 @@ def test_an_ordinal_file_with_baseline_columns_eligibility_and_subgroups(run, fr
     assert (len(found["superiority"]), len(found["subgroups"])) == (3, 6)
 
 
+@pytest.mark.slow
 def test_one_file_holds_a_design_and_its_rule(run, tmp_path):
     design = binary({"A": 0.5}, 0.3, 200, delay=0.1)
     (tmp_path / "d.toml").write_text(

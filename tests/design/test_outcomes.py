@@ -50,6 +50,7 @@ def test_an_ordinal_design_with_eligibility(tmp_path):
     np.testing.assert_allclose(found.std_error, planned.std_error, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_the_true_hazard_ratio_and_schoenfelds_power():
     design = small(arms={"A": 0.8, "B": 0.7}, cut=24)
     plan = jp.expected(design, lambda trial: {"hr": jp.hazard_ratio(trial), "test": jp.log_rank(trial)})
@@ -59,6 +60,7 @@ def test_the_true_hazard_ratio_and_schoenfelds_power():
     np.testing.assert_allclose(plan["test"].power, jax.scipy.stats.norm.cdf(z.to_numpy() - 1.96), atol=0.01)
 
 
+@pytest.mark.slow
 def test_generated_columns_in_a_simulation():
     def generate(key, arm, window, stratum, entry):
         age, noise = jax.random.normal(key, (2, len(arm)))

@@ -44,6 +44,7 @@ def test_a_hazard_ratio_and_the_log_rank_test_against_robincar(from_r, colon):
     assert jp.log_rank(trial).statistic[0] == pytest.approx(-from_r("colon deaths", method, "z")[1], abs=0.1)
 
 
+@pytest.mark.slow
 def test_doubly_robust_risks_against_riskregression(from_r, colon):
     found = jp.risk_difference(deaths(colon), 1826, model=jp.models.cox())
     assert_close(
@@ -53,6 +54,7 @@ def test_doubly_robust_risks_against_riskregression(from_r, colon):
     )
 
 
+@pytest.mark.slow
 def test_with_an_idle_column_a_doubly_robust_mean_is_kaplan_meiers_despite_ties():
     with quietly():
         trial = as_trial(platform(tied=True, schedule={"A": [1]}).assign(x=1.0), covariates=[], baseline="x")
@@ -146,6 +148,7 @@ def test_idle_columns_are_noted_and_change_nothing(frame):
         jp.relative_risk(trial, 0.6)
 
 
+@pytest.mark.slow
 def test_a_population_too_large_for_working_models_still_has_its_truth():
     def generate(key, arm, *_):
         x, onset = jax.random.uniform(key, (2, len(arm)))

@@ -28,6 +28,7 @@ STRATA = {
         ("ACTG175", "strata(strat)", "efron"),
     ],
 )
+@pytest.mark.slow
 def test_cox_and_the_log_rank_test(from_r, colon, actg, data, strata, ties):
     if data == "ACTG175":
         frame = actg.query("arms < 2").rename(columns={"cens": "event"})
@@ -43,6 +44,7 @@ def test_cox_and_the_log_rank_test(from_r, colon, actg, data, strata, ties):
     np.testing.assert_allclose(jp.log_rank(trial, STRATA[strata]).statistic, -z, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_heavy_ties_counts_and_weights_against_lifelines():
     lifelines = pytest.importorskip("lifelines")
     frame = platform(tied=True, schedule={"A": [1]}, per_cell=300).assign(time=lambda d: d.time // 5)
@@ -96,6 +98,7 @@ def test_proportional_odds_is_the_maximum_likelihood_even_with_an_empty_level():
     assert np.log(found.value[0]) == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_pieces():
     frame = platform(tied=True, per_cell=400)
     P = jp.Measure.from_frame(frame.assign(y=np.random.default_rng(1).normal(size=len(frame))))
@@ -162,6 +165,7 @@ def test_subgroups_are_the_subsets_analyzed_alone(frame):
     assert found.plot().has_data()
 
 
+@pytest.mark.slow
 def test_check_estimand_passes_the_sound_and_fails_a_frozen_derivative():
     trial = as_trial(platform(tied=True, schedule={"A": [1]}, per_cell=150))
 

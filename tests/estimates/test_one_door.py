@@ -158,12 +158,16 @@ def test_nested_results_are_named_with_dots_and_given_truths_are_used():
         return {"main": pair(rr, jp.superiority(rr)), "more": (jp.risk_difference(trial), rr.value)}
 
     design = binary({"A": 0.5, "B": 0.9})
-    study = jp.simulate(design, analysis, 50, truth={"main.estimate": [0.45, 1.0]})
+    study = jp.simulate(design, analysis, 50, truth={"main": {"estimate": [0.45, 1.0]}})
     assert study.names == ("main.estimate", "main.test", "more.0", "more.1")
     assert study.summary("main.estimate").truth.tolist() == [0.45, 1.0]
     np.testing.assert_allclose(study.summary("more.0").truth, [-0.05, -0.01])
     assert study.overall("main.test").familywise_error[0] == study["main.test"].reject[:, 1].mean()
-    for truth, message in [({"main.estimate": [1]}, "must be 2 numbers"), ({"mian": [1, 1]}, "mian")]:
+    for truth, message in [
+        ({"main.estimate": [1]}, "must be 2 numbers"),
+        ({"mian": [1, 1]}, "mian"),
+        ({"more.0": [-2, 0]}, "outside"),
+    ]:
         with pytest.raises(jp.InputError, match=message):
             jp.simulate(design, analysis, 50, truth=truth)
 
@@ -171,3 +175,44 @@ def test_nested_results_are_named_with_dots_and_given_truths_are_used():
 def test_an_exact_population_has_no_size():
     with pytest.raises(jp.InputError, match="generate="):
         jp.simulate(small(), jp.hazard_ratio, 4, population_size=1000)
+
+
+def test_identifiers_show_that_two_tables_are_in_different_orders():
+    frame = platform().assign(person=lambda x: x.index).sort_values("arm", kind="stable")
+    frame.loc[5, "time"] = np.nan
+    with quietly():
+        one, same, other = (
+            jp.hazard_ratio(as_trial(x, id="person", missing="drop"))
+            for x in (frame, frame.astype({"person": float}), frame.sort_values(["arm", "time"]))
+        )
+    assert len(jp.combine({"one": one, "same": same}).value) == 6
+    with pytest.raises(jp.InputError, match="identifiers differ"):
+        jp.combine({"one": one, "other": other})
+
+
+@pytest.mark.parametrize(
+    "use", [jp.winner, lambda x: x.pairwise("difference"), lambda x: jp.noninferiority(x, "A", 0.1)]
+)
+def test_a_tests_scores_cannot_compare_arms(use):
+    with pytest.raises(jp.InputError, match="cannot compare arms"):
+        use(jp.combine({"plain": jp.log_rank(trial())}).sel(result="plain"))
+
+
+def test_an_estimate_outside_its_quantitys_range_is_warned_of():
+    with pytest.warns(jp.AnalysisWarning, match="outside what the score can be"):
+        jp.Estimate.from_moments([0.5], [[0.01]], quantity=jp.Quantity("score", highest=0.3))
+
+
+def test_rows_must_not_relabel_a_dict():
+    P = jp.Measure.from_frame(pd.DataFrame({"y": [1.0, 2.0, 4.0]}))
+    with pytest.raises(jp.InputError, match="another order"):
+        jp.estimate(lambda P: {"B": P.mean("y"), "A": -P.mean("y")}, P, rows={"arm": ["A", "B"]})
+
+
+def test_a_report_takes_nested_results_and_lays_out_a_combined_plot(tmp_path):
+    jp.write_report(tmp_path / "report.html", {"Primary": {"both": both()}})
+    assert "Primary.both" in (tmp_path / "report.html").read_text()
+    axes = both().plot()
+    axes[0].figure.canvas.draw()
+    assert min(ax.get_position().height for ax in axes) > 0.2
+    pyplot.close("all")

@@ -20,6 +20,7 @@ from tests.trials_for_tests import as_trial, compilations, platform, quietly
 CASES = Path(__file__).parents[1] / "cases"
 
 
+@pytest.mark.slow
 def test_four_hundred_times_take_a_handful_of_compilations():
     trial = as_trial(platform())
     with compilations() as names, quietly():

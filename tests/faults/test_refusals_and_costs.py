@@ -55,6 +55,7 @@ def test_someone_whose_subgroup_is_missing_is_left_out_of_that_column_only():
     assert any("'sex' is missing for 1 " in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_the_middle_of_a_plateau_is_rs_median():
     trial = jp.read_trial(CASES / "median_plateau.csv", **ROLES)
     veteran = jp.Trial.from_frame(

@@ -103,6 +103,7 @@ def test_a_float64_callback_is_refused_with_the_cause():
         with_a_callback(np.float64)(table({"control": 30, "A": 10}, 100))
 
 
+@pytest.mark.slow
 def test_a_callbacks_true_value_is_not_kept(monkeypatch):
     analysis = with_a_callback(np.float32)
     for scale in (1.0, 3.0):
@@ -111,6 +112,7 @@ def test_a_callbacks_true_value_is_not_kept(monkeypatch):
         assert study.summary("result").truth[0] == pytest.approx(-0.05 * scale)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_does_not_share_random_numbers_with_a_sample():
     def generate(key, arm, window, stratum, entry):
         return {"outcome": jax.random.normal(key, arm.shape, jnp.float32)}
@@ -180,3 +182,35 @@ def test_ordering_arms_after_an_early_stop_is_flagged(order):
     with pytest.warns(jp.AnalysisWarning, match="stopped early"):
         assert (order(stopped).flags & jp.Flag.AFTER_STOPPING).all()
     assert not (order(jp.hazard_ratio(design.sample(4))).flags & jp.Flag.AFTER_STOPPING).any()
+
+
+def test_small_strata_are_flagged_wherever_the_standard_error_is_a_robust_one():
+    frame, roles = pd.read_csv(CASES / "many_sites.csv"), {"arm": "arm", "control": "c", "time": "t", "event": "e"}
+    pairs = jp.Trial.from_frame(frame, **roles, covariates="pair")
+    with pytest.warns(jp.AnalysisWarning, match="fewer than 20 participants.*cluster="):
+        assert jp.hazard_ratio(pairs).flags & jp.Flag.SMALL_STRATA
+    assert not jp.log_rank(pairs).flags.any()
+    clustered = jp.hazard_ratio(jp.Trial.from_frame(frame, **roles, covariates="pair", cluster="pair"))
+    # In pairs the hazard ratio is that of the two kinds of informative pair, which are 52 and 75.
+    assert clustered.std_error[0] / clustered.value[0] == pytest.approx(np.sqrt(1 / 52 + 1 / 75), rel=1e-6)
+
+
+def test_an_estimands_default_argument_is_not_taken_for_a_time():
+    def shifted(arm, by=2.0):
+        active, control = arm.standardize(lambda P: P.mean("event"))
+        return active - control + by
+
+    assert jp.compare(table({"control": 30, "A": 10}, 100), shifted).value[0] == pytest.approx(1.8)
+
+
+@pytest.mark.slow
+def test_an_adjusted_estimand_of_the_whole_trial_runs_in_a_simulation():
+    def generate(key, arm, window, stratum, entry):
+        x, noise = jax.random.normal(key, (2, len(arm)))
+        return {"outcome": x + noise, "x": x}
+
+    design = jp.Design(arms={"A": {}}, windows=[{"per_arm": 100}], generate=generate, baseline=["x"])
+    with quietly():
+        study = jp.simulate(design, lambda trial: jp.estimate(difference, trial), 4, seed=1, population_size=3000)
+    real = jp.mean_difference(design.sample(1, 3))
+    np.testing.assert_allclose([study["result"].value[3], study["result"].std_error[3]], [real.value, real.std_error])

@@ -147,6 +147,7 @@ def test_the_bootstrap_is_right_at_any_count_and_under_any_setting():
 
 
 @pytest.mark.parametrize("contrast", ["difference", "ratio", lambda r1, r2: jnp.sqrt(r1) - jnp.sqrt(r2)])
+@pytest.mark.slow
 def test_the_smallest_margin_of_the_likelihood_ratio_test(contrast):
     covariance = np.array([[4e-4, 1e-4], [1e-4, 9e-4]])
 

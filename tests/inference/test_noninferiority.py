@@ -84,6 +84,7 @@ def test_the_likelihood_ratio_is_the_square_of_the_smallest_linear_z(seed):
         ("squares", 3, "higher", 8),
     ],
 )
+@pytest.mark.slow
 def test_the_likelihood_ratio_matches_scipy_under_jit_and_vmap(name, arms, better, count):
     with quietly():
         error, truth, _ = exact.errors(name, arms, better, count, seed=arms)
@@ -91,6 +92,7 @@ def test_the_likelihood_ratio_matches_scipy_under_jit_and_vmap(name, arms, bette
     assert (truth > 1).any()
 
 
+@pytest.mark.slow
 def test_at_a_cusp_the_solve_is_right_or_says_that_it_failed():
     """The square root's slope is infinite at 0, where rounding can keep the optimality condition from holding."""
     error, _, _ = exact.errors("roots", 8, "higher", 8, seed=8)

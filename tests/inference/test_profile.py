@@ -141,6 +141,7 @@ def test_margins():
             jp.noninferiority(WORKED, 1, **options)
 
 
+@pytest.mark.slow
 def test_the_statistic_has_the_derivative_of_its_finite_differences_even_at_a_kink():
     def statistic(x):
         contrast = jp.Contrast(lambda a, b: jnp.minimum(a - b, x[0] * jnp.log(a / b)))

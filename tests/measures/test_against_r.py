@@ -121,6 +121,7 @@ def test_an_equation_with_no_root_gives_no_estimate():
         assert np.isnan(jp.estimate(lambda P: logistic(P, P["x"][:, None], P["y"]), separated).value).all()
 
 
+@pytest.mark.slow
 def test_a_cox_model_inside_compare_uses_concurrent_controls(frame):
     roles = {"time": "time", "event": "event", "arm": "arm", "control": "control", "window": "window"}
     trial = jp.Trial.from_frame(frame, **roles)

@@ -26,6 +26,7 @@ def assert_same_looks(report, study, replicate=0):
     assert frame.groupby("arm").decision.last().tolist() == simulated.decision.tolist()
 
 
+@pytest.mark.slow
 def test_the_three_arm_platform_by_simulation_by_plan_and_as_real_data():
     """The figures are from an independent NumPy program, with 40,000 replicates."""
     known = pd.DataFrame(
@@ -52,6 +53,7 @@ def test_the_three_arm_platform_by_simulation_by_plan_and_as_real_data():
     assert len(report.final()) == len(report.plot()) == 3
 
 
+@pytest.mark.slow
 def test_a_queue_an_allocation_rule_and_estimated_correlation_as_real_data():
     def allocate(look):
         return jnp.where(look.date < 6, jnp.append(1.0, jnp.exp(jnp.nan_to_num(look.result.value))), jnp.nan)

@@ -16,6 +16,7 @@ def by_power(power):
     )
 
 
+@pytest.mark.slow
 def test_a_family_shares_one_compilation_and_holds_the_difference_and_the_ratio():
     def compared(contrasts):
         return jp.compare_contrasts(DESIGN, contrasts, candidate="A", tolerance=(0.55, 0.3)).to_frame()
@@ -65,6 +66,7 @@ def test_sensitivity_matches_whole_plans(analysis, within):
         assert found[key] == pytest.approx((high - low) / (2 * step), rel=within, abs=2 / 2**15 / step)
 
 
+@pytest.mark.slow
 def test_ranks_and_profiles_in_a_saved_study(tmp_path):
     def analysis(trial):
         rr = jp.relative_risk(trial)

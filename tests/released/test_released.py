@@ -29,6 +29,7 @@ CORRECTED += (
     ("file", "case"),
     [pytest.param(file, case, id=f"{file}-{case.__name__}") for file, each in RECORDED.items() for case in each],
 )
+@pytest.mark.slow
 def test_the_recorded_results_hold(file, case):
     with quietly():
         found = cases.figures(case(), case.__name__)

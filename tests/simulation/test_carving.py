@@ -23,6 +23,7 @@ def test_every_draw_has_the_sizes_asked_for(arm_size, share):
         assert control[(high > 0) & (low > 0)].sum() / control.sum() == carved.share == pytest.approx(share, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_batched_draw_is_that_subset_analyzed_alone():
     carved = jp.carve(as_trial(PARALLEL), 160, 0.3, draws=2)
     batch = carved.analyze(difference)

@@ -95,6 +95,7 @@ def test_the_program_lowers_for_cuda_with_no_callback_and_no_loop(case):
 
 
 @pytest.mark.parametrize("function", [analysis, own_relative_risk, cox, cox_of_the_whole_trial])
+@pytest.mark.slow
 def test_a_replicate_is_sorted_once(function):
     module = program_text([small()], function, "cpu", "cpu")
     bodies = dict(re.findall(r"func\.func \w+ @(\w+)(.*?)\n  }", module, re.DOTALL))

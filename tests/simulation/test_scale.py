@@ -72,6 +72,7 @@ jp.simulate(small(), eigenvalues, 2000, batch_size=32)
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_run_killed_and_resumed(study, tmp_path):
     slowed = f"""
 add = Checkpoint.add
@@ -120,6 +121,7 @@ def test_a_checkpoint_extends_and_mends(study, tmp_path):
         assert_same(simulate(checkpoint=tmp_path), study)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_refuses_another_study(tmp_path):
     simulate(8, checkpoint=tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -42,6 +42,7 @@ def studies():
     return simulate()
 
 
+@pytest.mark.slow
 def test_fifty_scenarios_compile_once():
     with compilations() as names, quietly():
         assert len(jp.simulate(fifty_scenarios(), small_analysis, 8, seed=1)) == 50

@@ -101,6 +101,7 @@ def second_release(name):
 
 
 @pytest.mark.parametrize("name", ["study", "grid", "monitored", "ends_short"])
+@pytest.mark.slow
 def test_what_9c57a86_wrote_opens_and_resumes(name, tmp_path):
     saved = (jp.Studies if name == "grid" else jp.Study).load(SECOND / f"{name}.npz")
     folder = shutil.copytree(SECOND / f"checkpoint_of_{name}", tmp_path / "copy")

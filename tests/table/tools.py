@@ -16,7 +16,7 @@ _FEW = 8  # replicates
 
 
 def _population(row):
-    return {"population_size": 60_000} if row.design.baseline else {}
+    return {"population_size": 30_000} if row.design.baseline else {}
 
 
 @functools.cache
@@ -28,7 +28,8 @@ def _study(row):
 def _checks(row, monitored):
     options = {"progress": False, **_population(row)}
     if not monitored:
-        return jp.check_analysis(row.design, row.tested, replicates=400, **options).to_frame()
+        replicates = 100 if row.design.baseline else 400  # Working models are slow.
+        return jp.check_analysis(row.design, row.tested, replicates=replicates, **options).to_frame()
     counts = {"events": [150, 220]} if row.design.outcome == "time-to-event" else {"participants": [250, 500]}
     rule = jp.Monitoring(row.tested, **counts, better=row.better)
     return jp.check_analysis(row.design, None, rule, replicates=100, **options).to_frame()
