@@ -82,11 +82,8 @@ class Analysis(argparse.Namespace):
 
     def main(self, trial: Trial) -> Estimate:
         options: dict[str, Any] = {"times": self.times, "by": self.by, "ties": self.ties, "q": self.quantile}
-        options |= {
-            "curve": None if self.curve == CURVES[0] else self.curve,
-            "model": self.model and cox(),
-            "plateau": self.plateau,
-        }
+        options |= {"model": self.model and cox(), "plateau": self.plateau}
+        options["curve"] = None if self.curve == CURVES[0] else self.curve
         return with_options(self.estimand, ESTIMANDS[self.estimand], adjust=self.adjustment, **options)(trial)
 
     def __call__(self, trial: Trial) -> dict[str, Any]:

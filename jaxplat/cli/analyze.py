@@ -112,20 +112,14 @@ def run(args: argparse.Namespace) -> None:
         report = monitor(trial, rule, args.look_dates, args.final)
         findings.sections[1:1] = sections_of("monitoring", report)
         findings.notes += report.notes
-        findings.methods = [
-            *findings.methods,
-            *methods.of_result(report),
-            "The other tables use all the data, with no allowance for the looks.",
-        ]
+        findings.methods += methods.of_result(report)
+        findings.methods.append("The other tables use all the data, with no allowance for the looks.")
     if args.bootstrap is not None:
         _add_bootstrap(findings, trial, analysis, args.bootstrap, args.seed)
     emit(findings, args.format)
     if args.report:
-        findings.facts = {
-            k: v
-            for path in filter(None, [args.file, args.schedule, args.monitoring])
-            for k, v in checksum(path).items()
-        }
+        for path in filter(None, [args.file, args.schedule, args.monitoring]):
+            findings.facts |= checksum(path)
         findings.facts["Seed"] = args.seed if args.bootstrap else "none: the analysis draws no random numbers"
         write_report(args.report, findings, args)
 
@@ -177,7 +171,7 @@ def _add_bootstrap(findings: Findings, trial: Trial, analysis: Analysis, replica
     frame = main.rows.to_frame().assign(std_error=main.std_error, bootstrap_std_error=again.std_error)
     findings.sections.append(Section("bootstrap", f"Standard errors, and those of {replicates:,} reweightings", frame))
     findings.notes += again.notes
-    findings.methods = [*findings.methods, "Standard errors were checked by a bootstrap with Poisson weights."]
+    findings.methods.append("Standard errors were checked by a bootstrap with Poisson weights.")
 
 
 def _with_counts(frame: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:

@@ -95,16 +95,8 @@ def run(args: argparse.Namespace) -> None:
         if args.power is not None or args.width is not None:
             name = test if args.width is None else estimate
             scale = None if args.width is None else analysis.intervals(plan[estimate])["scale"]
-            size = sample_size(
-                design,
-                analysis,
-                power=args.power,
-                width=args.width,
-                result=name,
-                level=args.level,
-                scale=scale,
-                monitoring=rule,
-            )
+            target = {"power": args.power, "width": args.width, "level": args.level, "scale": scale}
+            size = sample_size(design, analysis, result=name, monitoring=rule, **target)
             frame = size.to_frame().assign(participants=size.participants, reachable=size.reachable)
             sections.append(Section("sample_size", size._display()[0], frame, size.to_frame()))
             if size.plan is not None:
@@ -183,14 +175,8 @@ def _explorations(design: Design, analysis: Analysis, result: str, args: argpars
     if args.compare:
         options = {name: getattr(analysis, name) for name in ("tolerance", "threshold", "alpha")}
         better, candidate = analysis.better or "lower", as_typed(analysis.candidate, design.arms)
-        lab = compare_contrasts(
-            design,
-            args.compare,
-            candidate=candidate,
-            better=better,
-            estimand=lambda trial, _: analysis.main(trial),
-            **options,
-        )
+        options |= {"candidate": candidate, "better": better}
+        lab = compare_contrasts(design, args.compare, estimand=lambda trial, _: analysis.main(trial), **options)
         yield from sections_of("contrasts", lab)
 
 

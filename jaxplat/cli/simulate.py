@@ -138,11 +138,8 @@ def run(args: argparse.Namespace) -> None:
     if args.report:
         with muted():
             example = analysis(design.sample())
-        findings.methods = [
-            *methods.of_result(first),
-            *analysis.methods(example),
-            *([methods.of_monitoring(rule, real=False)] if rule else []),
-        ]
+        findings.methods = methods.of_result(first) + analysis.methods(example)
+        findings.methods += [methods.of_monitoring(rule, real=False)] if rule else []
         findings.facts = {**checksum(args.design), "Seed": first.seed}
         write_report(args.report, findings, args)
 
@@ -196,14 +193,10 @@ def _options(study: Study, name: str, analysis: Analysis) -> dict[str, Any]:
 
 
 def _title(study: Study, name: str) -> str:
-    result = study[name]
-    title = (
-        f"noninferiority of {result.candidate}"
-        if name == "noninferiority"
-        else name.replace("_", " ")
-        if name in ("ranks", "winner", "versus_best", "subgroups", "monitoring")
-        else result.name
-    )
+    if name == "noninferiority":
+        return f"Noninferiority of {study[name].candidate}"
+    is_its_own_title = name in ("ranks", "winner", "versus_best", "subgroups", "monitoring")
+    title = name.replace("_", " ") if is_its_own_title else study[name].name
     return title[:1].upper() + title[1:]
 
 

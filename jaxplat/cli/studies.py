@@ -19,25 +19,17 @@ from ..report.findings import Findings, Section
 from .output import check_outputs, emit
 
 _PAPER = ("binary", "efficiency", "noninferiority", "amp")
-_CHECKS = {  # each check's module
-    "coverage": "intervals",
-    "few-events": "intervals",
-    "simultaneous": "intervals",
-    "drift": "intervals",
-    "constancy": "sizes",
-    "noninferiority": "sizes",
-    "profile": "profiles",
-    "ranking": "profiles",
-    "estimands": "primary",
-    "log-rank": "primary",
-    "monitoring": "looks",
-    "adaptation": "looks",
-    "baseline": "covariates",
-    "doubly-robust": "covariates",
-    "planning": "plans",
-    "allocation": "plans",
-    "alarms": "alarms",
+_CHECKS_BY_MODULE = {
+    "intervals": ("coverage", "few-events", "simultaneous", "drift"),
+    "sizes": ("constancy", "noninferiority"),
+    "profiles": ("profile", "ranking"),
+    "primary": ("estimands", "log-rank"),
+    "looks": ("monitoring", "adaptation"),
+    "covariates": ("baseline", "doubly-robust"),
+    "plans": ("planning", "allocation"),
+    "alarms": ("alarms",),
 }
+_CHECKS = {check: module for module, checks in _CHECKS_BY_MODULE.items() for check in checks}
 
 
 def reproduce_arguments(parser: argparse.ArgumentParser) -> None:

@@ -110,16 +110,8 @@ class Adaptation:
             shown_to_it = Look(np.int32(0), np.float64(0), trial, staged.output_shapes[0], np.ones(arms, bool))  # type: ignore[arg-type]
             allocation = stage(allocate, shown_to_it, what="allocate")
         spent = cumulative_alpha(planned.fractions, rule.alpha, rule.efficacy if rule.spends else None, ends=True)
-        return cls(
-            shape,
-            rule.targets,
-            planned.efficacy,
-            planned.futility,
-            spent,
-            np.array(rule.max_open or arms),
-            staged,
-            allocation,
-        )
+        most_open = np.array(rule.max_open or arms)
+        return cls(shape, rule.targets, planned.efficacy, planned.futility, spent, most_open, staged, allocation)
 
     @property
     def numbers(self) -> str:
@@ -146,13 +138,8 @@ def phased(protocol: Protocol, shape: RuleShape) -> Protocol:
 def adaptive_shapes(structure: Structure, shape: RuleShape) -> Trial:
     trial, protocol = trial_shapes(structure), phased(structure.protocol, shape)
     schedule: Any = jax.ShapeDtypeStruct(np.shape(protocol.schedule), bool)
-    return dataclasses.replace(
-        trial,
-        protocol=protocol,
-        counts=trial.time,
-        probability=trial.time if shape.weighted else None,
-        schedule=schedule,
-    )
+    probability = trial.time if shape.weighted else None
+    return dataclasses.replace(trial, protocol=protocol, counts=trial.time, probability=probability, schedule=schedule)
 
 
 class _Enrollment(NamedTuple):

@@ -105,13 +105,8 @@ def trace_sampler(sampler: Sampler | None, structure: Structure) -> Staged | Non
         if structure.columns is not None:
             columns = _checked(found, len(entry))
         elif found is None or isinstance(found, Mapping) or jnp.shape(found) != entry.shape:
-            got = (
-                "None"
-                if found is None
-                else "a dict, which is for generate="
-                if isinstance(found, Mapping)
-                else jnp.shape(found)
-            )
+            is_a_dict = isinstance(found, Mapping)
+            got = "a dict, which is for generate=" if is_a_dict else "None" if found is None else jnp.shape(found)
             raise InputError(
                 f"event_times{_SIGNATURE} gets one array entry per participant, and must return one time for each: "
                 f"shape {entry.shape}, not {got}."

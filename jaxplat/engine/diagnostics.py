@@ -144,10 +144,8 @@ class Diagnostics:
     @functools.cached_property
     def _against_drift(self) -> str:
         """Adjusting for the window is advised only where it would leave every arm an estimate."""
-        census, weighting = (
-            self.census,
-            'weight by each window\'s shares, with probabilities="estimated" (--probabilities estimated)',
-        )
+        census = self.census
+        weighting = 'weight by each window\'s shares, with probabilities="estimated" (--probabilities estimated)'
         name = census.protocol.cells.window_name
         finer = group_cells(census.protocol.cells, [*census.grouping.adjusted, name], census.grouping.by)
         if Diagnostics(dataclasses.replace(census, grouping=finer))._empty.any():

@@ -91,21 +91,11 @@ def _of_slots(
         layout=arms.layout,
     )
     cautions = jax.tree.map(lambda x: x[rows.time, rows.arm, level], output.cautions)
-    return (
-        output.value[rows.time, rows.arm, level, within % terms],
-        cautions,
-        covariance,
-        own_variance[level, within],
-        influence,
-    )
+    value = output.value[rows.time, rows.arm, level, within % terms]
+    return value, cautions, covariance, own_variance[level, within], influence
 
 
 def _of_rows(packed: Packed, output: Output, covariance: Array, own_variance: Array, slopes: Array) -> tuple[Any, ...]:
     atoms, cautions = packed.census.atoms, jax.tree.map(lambda x: x.repeat(output.value.shape[1]), output.cautions)
-    return (
-        output.value.ravel(),
-        cautions,
-        covariance,
-        own_variance,
-        RowInfluence(slopes, atoms.of_row, atoms.mass.sum()),
-    )
+    influence = RowInfluence(slopes, atoms.of_row, atoms.mass.sum())
+    return output.value.ravel(), cautions, covariance, own_variance, influence

@@ -79,13 +79,8 @@ class PackedArms:
         derived = self.grouping.cells.columns(packed.cell, Schema())[0]
         active = jnp.arange(packed.mass.size) >= self.layout.starts[1]
         block = backend.take(self.grouping.block_of_cell.astype(np.int32), packed.cell)
-        return {
-            **derived,
-            "active": active,
-            BLOCK: block,
-            **packed.columns,
-            "event": packed.columns["event"].astype(np.int32),
-        }
+        event = packed.columns["event"].astype(np.int32)
+        return {**derived, "active": active, BLOCK: block, **packed.columns, "event": event}
 
     @property
     def mass(self) -> Float[Array, " slot"]:

@@ -105,10 +105,8 @@ def _inverse_probabilities(P: Measure, code: Any, protocol: Protocol) -> Array:
     columns = raw_columns(P)
     if protocol.weighting != ESTIMATED:
         return safe_ratio(jnp.ones(()), columns[PROBABILITY], columns[PROBABILITY] > 0)
-    pool, pools = (
-        backend.take(protocol.pool_of_cell.astype(np.int32), columns[_CELL]),
-        int(protocol.pool_of_cell.max()) + 1,
-    )
+    pool = backend.take(protocol.pool_of_cell.astype(np.int32), columns[_CELL])
+    pools = int(protocol.pool_of_cell.max()) + 1
     total, alike = (segment_sum(mass, pool, pools) for mass in (P.mass, jnp.where(columns[_ARM] == code, P.mass, 0.0)))
     return backend.take(safe_ratio(total, alike, alike > 0), pool)
 
@@ -149,22 +147,16 @@ class PlainRows:
         P, added = _with_explicit_order(self.P), self.mass.size + 1
         columns = {name: jnp.pad(x, (0, added), mode="edge") for name, x in self.columns.items()}
         order = None if P.time_order is None else jnp.append(P.time_order, added - 1 + jnp.arange(added))
-        return PlainRows(
-            enlarged,
-            Measure({**columns}, jnp.pad(P.mass, (0, added)), P.schema, order),
-            self.cases,
-            self.largest,
-            added - 1,
-        )
+        P = Measure({**columns}, jnp.pad(P.mass, (0, added)), P.schema, order)
+        return dataclasses.replace(self, estimand=enlarged, P=P, own_atoms=added - 1)
 
     def with_split_atoms(self, enlarged: Staged, halves: Float[Array, "atom 2"]) -> PlainRows:
         """Atom i becomes atoms 2i and 2i + 1. One more, of no mass, makes up the number."""
         P = _with_explicit_order(self.P)
         columns = {name: jnp.append(jnp.repeat(x, 2), x[-1]) for name, x in self.columns.items()}
         order = None if P.time_order is None else jnp.append(2 * P.time_order[:, None] + np.arange(2), 2 * P.mass.size)
-        return PlainRows(
-            enlarged, Measure({**columns}, jnp.append(halves, 0.0), P.schema, order), self.cases, self.largest
-        )
+        P = Measure({**columns}, jnp.append(halves, 0.0), P.schema, order)
+        return dataclasses.replace(self, estimand=enlarged, P=P)
 
     def each(self, action: Callable[[Callable[[Array], Array], Array], Any]) -> Any:
         """`action(values, mass)` for every case. Each result is flat by case and term."""

@@ -81,13 +81,8 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
             test = tested(rule, now)[1]
             effect: Any = test.tested if test.effect is None else test.effect()
         influence, basis = influence_of(test, now), test.tested or effect
-        report = dataclasses.replace(
-            report,
-            quantity=effect.quantity,
-            null=test.null,
-            better=test.better,
-            methods=(*basis.methods, *effect.methods),
-        )
+        said = (*basis.methods, *effect.methods)
+        report = dataclasses.replace(report, quantity=effect.quantity, null=test.null, better=test.better, methods=said)
         for a in looking:
             arms[a].influence.append(influence[a])
             seen = np.asarray(trial.mass * (np.asarray(trial.entry) <= date)) * members[a]

@@ -158,13 +158,8 @@ class Monitoring(Displayed):
         fractions = self.targets / self.targets[-1]
         if self.dates is not None and not isinstance(self.dates[0], Real):
             fractions = np.arange(1, len(fractions) + 1) / len(fractions)
-        return boundaries(
-            fractions if self.fractions is None else self.fractions,
-            self.alpha,
-            self.efficacy,
-            self.futility,
-            self.power,
-        )
+        chosen = fractions if self.fractions is None else self.fractions
+        return boundaries(chosen, self.alpha, self.efficacy, self.futility, self.power)
 
     @property
     def spends(self) -> bool:

@@ -111,6 +111,11 @@ def groups_and_names(rows: Rows, unlabelled: str) -> tuple[list[str], list[str]]
     return groups, [joint.join(str(row[name]) for name in own) or unlabelled for row in labels]
 
 
+def row_text(ax: Axes, across: float, row: float, text: str) -> None:
+    """`across` is a share of the axes' width."""
+    ax.text(across, row, text, transform=ax.get_yaxis_transform(), va="center", size=8, backgroundcolor="w", **AS_TEXT)
+
+
 def label_axes(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     ax.set_title(title, loc="left", fontsize=10, **AS_TEXT)
     ax.set_xlabel(x, **AS_TEXT)

@@ -104,7 +104,7 @@ def intervals(
     if null is not None:
         ax.axvline(null, color=MUTED, linewidth=0.8, linestyle="--", zorder=0)
     for place, row in zip(places, figures, strict=True):
-        ax.text(1.02, place, _in_words(*row), transform=ax.get_yaxis_transform(), va="center", fontsize=8, **AS_TEXT)
+        canvas.row_text(ax, 1.02, place, _in_words(*row))
     canvas.label_axes(ax, x=_capital(title))
     return ax
 

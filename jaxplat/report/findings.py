@@ -44,7 +44,7 @@ class Findings:
     summary: str
     sections: list[Section]
     notes: list[str]
-    methods: Sequence[str] = ()
+    methods: list[str] = dataclasses.field(default_factory=list)
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)  # what is needed to repeat it
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..base.errors import InputError
@@ -38,18 +36,12 @@ def noninferiority(test: NoninferiorityTest, ax: Axes | None = None) -> Axes:
     left, right = ax.get_xlim()
     ax.hlines(y[rivals].ravel(), value, np.minimum(limit, right), color=INK, linewidth=1.4)
     ax.set_xlim(left, right)
-    notice: dict[str, Any] = {
-        "transform": ax.get_yaxis_transform(),
-        "va": "center",
-        "fontsize": 8,
-        "backgroundcolor": "white",
-    }
     for place in y[rivals].ravel()[np.isnan(limit)]:
-        ax.text(0.02, place, "cannot be tested", **notice)
+        canvas.row_text(ax, 0.02, place, "cannot be tested")
     for place, estimate, bound in zip(y[:, 0], test.marginal_estimate[:, 0], test.marginal_limit[:, 0], strict=True):
         if has_threshold:
             side = "below" if test.better == "lower" else "above"
-            ax.text(0.02, place, f"{estimate:.3g}, limit {bound:.3g}; must be {side} {test.threshold:g}", **notice)
+            canvas.row_text(ax, 0.02, place, f"{estimate:.3g}, limit {bound:.3g}; must be {side} {test.threshold:g}")
     order = "candidate to rival" if test.better == "lower" else "rival to candidate"
     canvas.label_axes(
         ax, f"Noninferiority of {canvas.text_of(test.candidate)}", f"{test.contrast.capitalize()}, {order}"

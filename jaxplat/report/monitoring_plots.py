@@ -24,25 +24,15 @@ def boundary_plot(report: MonitoringReport) -> np.ndarray:
         for name, marker, dash in (("efficacy", "^", "-"), ("futility", "v", "--")):
             bounds = np.append([getattr(look, name) for look in looks], getattr(planned, name)[to_come])
             if np.isfinite(bounds).any():
-                line = ax.plot(
-                    x,
-                    np.where(np.isfinite(bounds), bounds, np.nan),
-                    marker=marker,
-                    linestyle=dash,
-                    color=MUTED,
-                    markerfacecolor="white",
-                )
+                finite = np.where(np.isfinite(bounds), bounds, np.nan)
+                line = ax.plot(x, finite, marker + dash, color=MUTED, markerfacecolor="white")
                 keys.append((line[0], f"{name} boundary"))
         keys.append((ax.plot(x[: len(looks)], [look.statistic for look in looks], "s-", color=INK)[0], "statistic"))
         ax.axhline(0, color=FAINT, linewidth=0.8, zorder=0)
         ax.set_xticks(x)
         state = DECISIONS[looks[-1].decision] if looks else "no look yet"
         label = "Look" if by_date else rule.counted.replace("_", " ").capitalize()
-        canvas.label_axes(
-            ax,
-            f"{canvas.text_of(arm)}: {state}",
-            label,
-            "z (positive favors the arm)" * ax.get_subplotspec().is_first_col(),
-        )
+        vertical = "z (positive favors the arm)" * ax.get_subplotspec().is_first_col()
+        canvas.label_axes(ax, f"{canvas.text_of(arm)}: {state}", label, vertical)
     axes[0].figure.legend(*zip(*keys, strict=True), loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return axes

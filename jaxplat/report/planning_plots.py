@@ -25,13 +25,10 @@ def tornado(frame: pd.DataFrame, figure: str, present: float, most: int, ax: Axe
     ax = canvas.row_axes(
         ax, [f"{key} = {value:g}" for key, value in zip(frame.key, frame.value, strict=True)], 5.5, 1.6
     )
-    keys = [
-        (
-            ax.barh(range(len(frame)), sign * frame.effect, 0.7, present, color=colour, edgecolor=INK, linewidth=0.5),
-            label,
-        )
-        for sign, colour, label in ((1, INK, f"{_CHANGE:.0%} higher"), (-1, FAINT, f"{_CHANGE:.0%} lower"))
-    ]
+    keys = []
+    for sign, colour, way in ((1, INK, "higher"), (-1, FAINT, "lower")):
+        bars = ax.barh(range(len(frame)), sign * frame.effect, 0.7, present, color=colour, edgecolor=INK, linewidth=0.5)
+        keys.append((bars, f"{_CHANGE:.0%} {way}"))
     ax.axvline(present, color=MUTED, linewidth=0.8)
     ax.use_sticky_edges = False
     canvas.label_axes(ax, x=f"{'Power' if figure == 'power' else 'Standard error'}, by the derivative")
@@ -80,15 +77,8 @@ def _boundaries(ax: Axes, lab: ContrastComparison, margins: dict[str, float]) ->
     for (name, theta), style in zip(lab.contrasts.items(), canvas.styles(), strict=False):
         excess = theta(*(candidate, rival)[:: 1 if lab.better == "lower" else -1]) - margins[name]
         if (excess > 0).any() and (excess < 0).any():
-            ax.contour(
-                rival,
-                candidate,
-                np.ma.masked_invalid(excess),
-                [0],
-                colors=style["color"],
-                linestyles=style["linestyle"],
-                linewidths=1.3,
-            )
+            line = {"colors": style["color"], "linestyles": style["linestyle"], "linewidths": 1.3}
+            ax.contour(rival, candidate, np.ma.masked_invalid(excess), [0], **line)
         keys.append((Line2D([], [], color=style["color"], linestyle=style["linestyle"]), canvas.text_of(name)))
     keys = keys if len(keys) <= _MOST_IN_LEGEND else []
     ax.plot(steps, steps, color=FAINT, linewidth=0.8, zorder=0)

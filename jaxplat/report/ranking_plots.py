@@ -24,8 +24,7 @@ def rank_plot(result: Ranks, ax: Axes | None = None) -> Axes:
     ax.set_xlim(0.5, result.arms + 0.5)
     ax.set_xticks(range(1, result.arms + 1, 1 + result.arms // 20))
     for place, chance in zip(places, frame.probability_best, strict=True):
-        text = "no estimate" if np.isnan(chance) else f"P(best) {chance:.2f}"
-        ax.text(1.02, place, text, transform=ax.get_yaxis_transform(), va="center", fontsize=8)
+        canvas.row_text(ax, 1.02, place, "no estimate" if np.isnan(chance) else f"P(best) {chance:.2f}")
     canvas.label_axes(ax, x=f"Rank (1 is best; {100 * result.level:g}% limits for all arms at once)")
     return ax
 

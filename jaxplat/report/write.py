@@ -45,11 +45,7 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
     findings = Findings("Trial report" if title is None else title, "", [], [])
     if trial is not None:
         require_trial(trial)
-        findings.summary, findings.sections, findings.notes = (
-            f"{summary_of(trial)}.",
-            [enrollment_section(trial)],
-            list(trial.notes),
-        )
+        findings = Findings(findings.title, f"{summary_of(trial)}.", [enrollment_section(trial)], list(trial.notes))
     said: set[str] = set()
     for heading, result in named:
         with muted():
@@ -57,7 +53,7 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
         findings.notes += [] if isinstance(result, pd.DataFrame) else result.notes
         sentences = [each for each in dict.fromkeys(methods.of_result(result)) if each not in said]
         said.update(sentences)
-        findings.methods = [*findings.methods, f"{' '.join(sentences)}\n"]
+        findings.methods.append(f"{' '.join(sentences)}\n")
     write_page(path, findings)
 
 

@@ -11,11 +11,11 @@ import queue
 import threading
 import uuid
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..base.errors import InputError, warn
 from ..compute.compilation import Recent
-from .executors import Finished
+from .executors import Finished, Here
 from .runner import Chunk, Examined, Outline, Runner
 from .sharing import Job
 
@@ -102,6 +102,9 @@ class OnCluster:
             if self._client.status == "running" and not isinstance(error, concurrent.futures.CancelledError):
                 raise
             raise InputError(f"The Dask scheduler has closed, or cancelled the simulation. {self._safety}") from error
+
+
+Executor: TypeAlias = Here | OnCluster
 
 
 class _Sealed:

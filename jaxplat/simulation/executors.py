@@ -7,7 +7,7 @@ import contextvars
 import itertools
 import queue
 from collections.abc import Generator, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 from ..compute import backend
 from .records import Arrays
@@ -17,20 +17,9 @@ from .sharing import Job
 Finished: TypeAlias = Generator[tuple[Piece, Arrays], None, None]
 
 
-class Executor(Protocol):
-    @property
-    def threads(self) -> int:
-        """How many chunks can run at once."""
-
-    def outlines(self, with_digests: bool) -> list[Outline]: ...
-
-    def examine(self) -> list[Examined]: ...
-
-    def run(self, chunks: Sequence[Chunk]) -> Finished:
-        """The pieces, as they finish."""
-
-
 class Here:
+    """Its `threads` is how many chunks can run at once, and `run` gives the pieces as they finish."""
+
     def __init__(self, job: Job, threads: int | None) -> None:
         self._runner = Runner(job)
         self.threads = threads or backend.current().threads(len(self._runner.devices))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import limits
 from .checkpoint import Checkpoint
-from .executors import Executor
+from .cluster import Executor
 from .records import Arrays, completed, same_numbers
 from .runner import Chunk, Outline, Piece
 

@@ -16,8 +16,8 @@ from ..design.scenarios import Scenarios
 from ..design.streams import LARGEST_SEED, LEGACY_STREAM, OWN_STREAM
 from ..monitoring.rule import Monitoring, require_rule
 from .checkpoint import Checkpoint, folders_of_scenarios, locked, mismatch
-from .cluster import OnCluster
-from .executors import Executor, Here
+from .cluster import Executor, OnCluster
+from .executors import Here
 from .gathering import Gathering
 from .records import as_json
 from .sharing import Job
@@ -140,11 +140,8 @@ def _studies(
     for design, manifest, arrays, found in zip(job.designs, manifests, gathering.arrays, examined, strict=True):
         for name, flags in found.check_flags.items():
             arrays[name][: found.checked] |= flags
-        extras: dict[str, Any] = {
-            "sampled_truth": design.sampler is not None,
-            "checked": found.checked,
-            "notes": found.notes,
-        }
+        extras: dict[str, Any] = {"checked": found.checked, "notes": found.notes}
+        extras["sampled_truth"] = design.sampler is not None
         if any(truth is not None for truth in job.truths):
             extras["given_truth"] = True
         if design.sampler is not None:

@@ -288,14 +288,8 @@ class Trial(Displayed):
         protocol = self.protocol
         columns, schema = protocol.cells.columns(self.cell, protocol.schema)
         arm, schema = label_column("arm", self._assigned(), (*protocol.controls, *protocol.arms), schema)
-        columns |= {
-            "time": self.time,
-            "event": self.event,
-            "arm": arm,
-            "active": self.arm > 0,
-            **self.baseline,
-            **self.kept,
-        }
+        columns |= {"time": self.time, "event": self.event, "arm": arm, "active": self.arm > 0}
+        columns |= self.baseline | self.kept
         if protocol.designed and self.entry is not None:
             columns["entry"] = self.entry
         special = {

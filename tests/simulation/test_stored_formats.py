@@ -68,6 +68,8 @@ def test_a_monitored_study_with_its_design_rule_and_checkpoint(tmp_path):
             fresh = jp.simulate(saved.design, ranked, 8, seed=1, batch_size=8, monitoring=rule, checkpoint=checkpoint)
         for name in fresh.names:
             ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
+            if name == "ranks":  # The release that saved it had no flag for ranks after a stop.
+                ours = ours.drop(columns=["flagged", "flagged_mcse"])
             np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
 
 

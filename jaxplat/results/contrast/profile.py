@@ -80,13 +80,8 @@ class Profile:
         is_difference = contrast.built_in and contrast.name == "difference"
         ranks_arms = is_difference or (stays_checked and contrast.ranks_far_out)
         shape = Shape("mirrored" if quantity.mirrored and scale == "log" else scale, ranks_arms)
-        return cls(
-            xp.stack([*columns, correlation], axis=-1),
-            contrast.staged,
-            shape,
-            contrast.profiled,
-            contrast.name * contrast.built_in,
-        )
+        pairs = xp.stack([*columns, correlation], axis=-1)
+        return cls(pairs, contrast.staged, shape, contrast.profiled, contrast.name * contrast.built_in)
 
     @property
     def has_collapsed(self) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 
 import jaxplat as jp
 
+from ...base.errors import muted
 from ...report.exhibits import Exhibits
 
 _REPLICATES_PER_TRIAL = 25  # Each trial is analyzed on its own, as real data would be, which is slow.
@@ -30,8 +30,7 @@ def alarms(replicates: int, seed: int) -> Exhibits:
 
 
 def _is_warned(analysis: Callable[[jp.Trial], jp.Estimate], trial: jp.Trial) -> bool:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jp.AnalysisWarning)
+    with muted():
         return bool(np.any(analysis(trial).flags & int(jp.Flag.KINK | jp.Flag.NOT_SMOOTH)))
 
 

@@ -29,14 +29,8 @@ def baseline(replicates: int, seed: int) -> Exhibits:
         design = jp.Design(arms={"A": {}}, windows=[{"per_arm": participants // 2}], generate=generate, baseline=_NAMES)
         study = jp.simulate(design, analysis, replicates, seed)
         adjusted, plain = (study.summary(name).iloc[0] for name in study.names)
-        rows.append(
-            (
-                participants,
-                adjusted.coverage,
-                1 - (adjusted.empirical_se / plain.empirical_se) ** 2,
-                adjusted.variance_removed,
-            )
-        )
+        fall = 1 - (adjusted.empirical_se / plain.empirical_se) ** 2
+        rows.append((participants, adjusted.coverage, fall, adjusted.variance_removed))
     table = pd.DataFrame(rows, columns=["participants", "coverage", "fall_in_variance", "reported_fall"])
     return Exhibits(
         {"summary": table}, {"summary": "A mean difference, adjusted for five columns that explain half the variance"}

@@ -13,25 +13,14 @@ from ...report.exhibits import Exhibits
 
 
 def planning(replicates: int, seed: int) -> Exhibits:
+    of_vaccines = functools.partial(_analysis, [3, 6], "V7", [0.1, 0.2, 0.3], threshold=0.7)
+    of_recovery = functools.partial(_analysis, None, "A", [1.05, 1.1, 1.2], contrast="ratio", better="higher")
+    of_waning = functools.partial(_analysis, [4, 8], "A", [1.2, 1.5, 1.8], contrast="ratio")
     cases = {
-        "ten vaccines": (
-            jp.designs.ten_vaccines(),
-            functools.partial(_analysis, [3, 6], "V7", [0.1, 0.2, 0.3], {"threshold": 0.7}),
-        ),
-        "as described": (
-            jp.designs.ten_vaccines(True),
-            functools.partial(_analysis, [3, 6], "V7", [0.1, 0.2, 0.3], {"threshold": 0.7}),
-        ),
-        "binary, randomized": (
-            _recovery(),
-            functools.partial(
-                _analysis, None, "A", [1.05, 1.1, 1.2], {"contrast": "ratio", "better": "higher", "threshold": 1}
-            ),
-        ),
-        "waning, competing, event-driven": (
-            _waning(),
-            functools.partial(_analysis, [4, 8], "A", [1.2, 1.5, 1.8], {"contrast": "ratio"}),
-        ),
+        "ten vaccines": (jp.designs.ten_vaccines(), of_vaccines),
+        "as described": (jp.designs.ten_vaccines(True), of_vaccines),
+        "binary, randomized": (_recovery(), functools.partial(of_recovery, threshold=1)),
+        "waning, competing, event-driven": (_waning(), of_waning),
     }
     for events in (60, 120, 200):
         margins = [round(share * (60 / events) ** 0.5, 3) for share in (0.05, 0.1, 0.2, 0.3)]
@@ -77,9 +66,7 @@ def allocation(replicates: int, seed: int) -> Exhibits:
     )
 
 
-def _analysis(
-    times: Any, candidate: str, margins: list[float], options: dict[str, Any], trial: jp.Trial
-) -> dict[str, Any]:
+def _analysis(times: Any, candidate: str, margins: list[float], trial: jp.Trial, **options: Any) -> dict[str, Any]:
     rr = jp.relative_risk(trial, times)
     return {"rr": rr, "test": jp.noninferiority(rr, candidate, margins, **options)}
 

@@ -42,12 +42,8 @@ def gaussian_size(draws: int, seed: int) -> pd.DataFrame:
 
     random = np.random.default_rng(seed)
     with jax.enable_x64():
-        sizes = np.array(
-            [
-                np.mean(np.asarray(rejects(random.multivariate_normal(m, covariance, draws))))
-                for m in boundaries.values()
-            ]
-        )
+        samples = (random.multivariate_normal(mean, covariance, draws) for mean in boundaries.values())
+        sizes = np.mean([np.asarray(rejects(sample)) for sample in samples], axis=(1, 2))
     return pd.DataFrame({"binding": list(boundaries), "size": sizes, "mcse": np.sqrt(sizes * (1 - sizes) / draws)})
 
 
@@ -87,13 +83,7 @@ def constancy(replicates: int, seed: int) -> Exhibits:
     holds = jp.designs.ten_vaccines()
     fails = holds.replace(arms={**holds.arms, "V7": {"by_window": [0.25, 0.25, 0.6, 0.6, 0.6]}})
     size, power = (jp.simulate(design, analysis, replicates, seed).summary() for design in (holds, fails))
-    table = pd.DataFrame(
-        {
-            "arm": size.arm,
-            "size": size.rejection_rate,
-            "mcse": size.rejection_rate_mcse,
-            "when_V7_varies": power.rejection_rate,
-        }
-    )
+    table = size[["arm"]].assign(size=size.rejection_rate, mcse=size.rejection_rate_mcse)
+    table["when_V7_varies"] = power.rejection_rate
     caption = "Rejections at a nominal 0.05: where constancy holds, and where V7's hazard ratio goes from 0.25 to 0.6"
     return Exhibits({"summary": table}, {"summary": caption})
