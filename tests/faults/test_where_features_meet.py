@@ -90,10 +90,13 @@ def test_a_global_read_in_a_branch_or_a_loop_is_read_again(through, monkeypatch)
 
 
 def with_a_callback(dtype):
+    def scale():
+        return dtype(SCALE)
+
     def estimand(arm):
         active, control = arm.standardize(lambda P: P.mean(P["event"]))
         shape = jax.ShapeDtypeStruct((), dtype)
-        return (active - control) * jax.pure_callback(lambda: dtype(SCALE), shape, vmap_method="sequential")
+        return (active - control) * jax.pure_callback(scale, shape, vmap_method="sequential")
 
     return lambda trial: jp.compare(trial, estimand)
 
