@@ -177,7 +177,7 @@ class Rows:
 
 def with_dotted_keys(nested: Mapping[Any, Any], before: str = "") -> dict[str, Any]:
     """Plain dicts within a dict, as one."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in nested.items():
         flat |= with_dotted_keys(item, f"{before}{key}.") if isinstance(item, dict) else {f"{before}{key}": item}
     return flat

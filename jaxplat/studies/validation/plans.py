@@ -26,7 +26,7 @@ def planning(replicates: int, seed: int) -> Exhibits:
         margins = [round(share * (60 / events) ** 0.5, 3) for share in (0.05, 0.1, 0.2, 0.3)]
         cases[f"three arms, {events} events an arm"] = (
             _three_arms(events),
-            functools.partial(_analysis, None, "A", margins, {}),
+            functools.partial(_analysis, None, "A", margins),
         )
     rows = []
     for name, (design, analysis) in cases.items():
