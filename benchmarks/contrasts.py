@@ -8,7 +8,7 @@ import jaxplat as jp
 from .timing import in_fresh_process, medians, show
 
 DESIGN = jp.designs.ten_vaccines()
-REPLICATES = 1000
+REPLICATES, RANKED_REPLICATES = 1000, 100
 
 
 def with_test(**options: Any) -> Any:
@@ -25,6 +25,12 @@ def plan_family(members: int) -> None:
     jp.compare_contrasts(DESIGN, family, times=6, candidate="V7", tolerance=(0.55, 0.3))
 
 
+def rank_fifty_arms() -> None:
+    arms = {f"A{number}": 0.5 + number / 100 for number in range(50)}
+    design = jp.Design(outcome="binary", arms=arms, strata={"all": {"risk": 0.2}}, windows=[{"per_arm": 200}])
+    jp.simulate(design, lambda trial: jp.ranks(jp.relative_risk(trial)), RANKED_REPLICATES, 1, progress=False)
+
+
 def run() -> None:
     cases = {
         "a Wald test of the difference": with_test(),
@@ -34,10 +40,12 @@ def run() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.AnalysisWarning)
         times = medians(*cases.values(), rounds=6)
+        (ranking,) = medians(rank_fifty_arms, rounds=4)
     for name, seconds in zip(cases, times, strict=True):
         show(
             f"a replicate with {name}", f"{1e3 * seconds / REPLICATES:.2f} ms, {seconds / times[0]:.2f} times the first"
         )
+    show("a replicate of 50 binary arms, with ranks", f"{1e3 * ranking / RANKED_REPLICATES:.0f} ms")
     code = (
         "from benchmarks.contrasts import *\nfrom benchmarks.timing import once\nprint(once(lambda: plan_family({})))"
     )

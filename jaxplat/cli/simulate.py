@@ -63,13 +63,9 @@ def add_truth_option(add: Callable[..., Any]) -> None:
     )
 
 
-def design_of(args: argparse.Namespace) -> Design:
-    design = Design.from_toml(args.design)
-    return design if args.cut is None else design.replace(cut=args.cut)
-
-
 def planned_by(args: argparse.Namespace) -> tuple[Design, Analysis, Monitoring | None]:
-    analysis, design = Analysis.of(args), design_of(args)
+    analysis, design = Analysis.of(args), Design.from_toml(args.design)
+    design = design if args.cut is None else design.replace(cut=args.cut)
     if not args.monitoring and from_toml(args.design, lambda fields: "monitoring" in fields):
         print(
             f"Warning: the file's [monitoring] table is used only with --monitoring {printable(args.design)}.",

@@ -18,8 +18,6 @@ from ..results.plain_array import PlainArray
 from ..results.result import Result
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
-from .design import Design
-from .population import population
 
 Analysis: TypeAlias = Callable[[Trial], Any]
 ONLY_RESULT = "result"
@@ -101,19 +99,11 @@ def times_in(results: Mapping[str, Result]) -> tuple[float, ...]:
     return tuple(sorted({t for column in columns for t in column if isinstance(t, int | float) and t > 0}))
 
 
-def at_population(
-    design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int, room: int = 0
-) -> tuple[Trial, dict[str, Any]]:
-    """The population, and the analysis of it. Its warnings are held back, and stay in the results' notes.
+def analyzed(trial: Trial, analysis: Analysis, room: int) -> dict[str, Any]:
+    """The analysis of a population. Its warnings are held back, and stay in the results' notes.
 
     Populations that are given the same `room`, in atoms for each arm and cell, share compiled code.
     """
-    trial = population(design.model, design.sampler, times, censored, steps)
-    return trial, analyzed(trial, analysis, room)
-
-
-def analyzed(trial: Trial, analysis: Analysis, room: int) -> dict[str, Any]:
-    """The analysis of a population, or of one with other counts."""
     # Should the analysis trace the population, in a jit or scan of its own, this is the room that its atoms need.
     capacity = Capacity(lambda: [dataclasses.replace(trial, counts=None)], exact=True)
     # A jit around the whole analysis would only compile it again for each population.

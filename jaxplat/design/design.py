@@ -294,14 +294,7 @@ class Design(Displayed):
         return pd.DataFrame(self.model.sizes.copy(), arms, pd.Index(protocol.cells.windows, name="window"))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The platform's timeline: arms by windows, with sizes.
-
-        Args:
-            ax: The axes to draw on; by default those of a new figure.
-
-        Returns:
-            The axes.
-        """
+        """The platform's timeline: arms by windows, with sizes, on `ax` or a new figure."""
         return plotting.draw("trial_plots.timeline", self, ax)
 
     @property

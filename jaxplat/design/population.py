@@ -120,7 +120,7 @@ def population_on(model: Model, date: float, steps: int = 60) -> Trial:
     """The censored population as it stands on a date, on an even grid. It is enough for counting."""
     moved = dataclasses.replace(model, numbers=model.numbers._replace(cut=np.float64(date)))
     if not model.protocol.outcome.has_times:
-        return _without_follow_up(moved, (), True, steps)
+        return _without_follow_up(moved, True)
     longest = date - float(model.numbers.start.min())
     parts = [np.linspace(0, longest, steps + 1), *_following_the_hazard(model, longest / steps, longest, steps)]
     parts += [model.numbers.waning.changes, model.numbers.baseline.changes, date - np.asarray(model.numbers.end)]
@@ -187,14 +187,12 @@ def expected_cut(model: Model) -> float:
 
 @functools.lru_cache(maxsize=12)
 def _by_quadrature(model: Model, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
-    return (_time_to_event if model.protocol.outcome.has_times else _without_follow_up)(model, times, censored, steps)
-
-
-def _time_to_event(model: Model, times: tuple[float, ...], censored: bool, steps: int) -> Trial:
+    if not model.protocol.outcome.has_times:
+        return _without_follow_up(model, censored)
     return _atoms(model, knots(model, times, steps), expected_cut(model), censored)
 
 
-def _without_follow_up(model: Model, _times: object, censored: bool, _steps: object) -> Trial:
+def _without_follow_up(model: Model, censored: bool) -> Trial:
     numbers, outcome, parts = model.numbers, model.protocol.outcome, []
     known = np.clip((numbers.cut - numbers.delay - numbers.start) / (numbers.end - numbers.start), 0, 1)
     for arm, window, stratum in np.argwhere(model.people > 0):

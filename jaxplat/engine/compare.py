@@ -14,11 +14,12 @@ from ..results.quantity import Quantity, chosen_quantity
 from ..trials.trial import Trial
 from .adjust import adjust as adjust_for_baseline
 from .assemble import assemble
+from .comparison import WHAT
 from .compress import compress
 from .differentiate import differentiate
 from .label import label
 from .pack import pack
-from .request import WHAT, Adjust, Request, read_scope, with_time
+from .request import Adjust, Request, read_scope, with_time
 from .route import choose_route
 
 
@@ -68,11 +69,11 @@ def compare(
     array([0.25])
     """
     require_function(estimand, WHAT)
-    scope = read_scope(trial, times, by, adjust, horizon, may_see_all=can_take(estimand, 1))
+    scope = read_scope(trial, times, by, adjust, horizon, may_see_all=times is None and can_take(estimand, 1))
     request = Request(
         scope=scope,
         estimand=with_time(estimand, scope),
-        promise=promise_of(estimand),
+        promise=(promise := promise_of(estimand)) and (promise, scope.timed, trial.outcome),
         late_after=scope.horizon if horizon is None else math.inf,
         quantity=chosen_quantity(quantity, scale),
         method=method,

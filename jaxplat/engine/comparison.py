@@ -15,6 +15,8 @@ from ..measures.measure import Measure, Schema
 from ..results.flags import Flag
 from ..results.outputs import flatten_output
 
+WHAT = "The function given to compare"
+
 
 @pytree("text", "flag")
 class Caution:
@@ -109,7 +111,7 @@ class Comparison:
 
 
 def output_of(estimand: Callable[[Comparison, Array], Any], arm: Comparison, t: Array) -> Output:
-    value, terms = flatten_output(estimand(arm, t), "The function given to compare")
+    value, terms = flatten_output(estimand(arm, t), WHAT)
     return Output(value, arm._cautions, terms)
 
 

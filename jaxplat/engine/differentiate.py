@@ -45,10 +45,7 @@ def differentiate(packed: Packed) -> Derivatives:
     pending = (differentiate_arms if is_packed else differentiate_rows)(comparisons, guard=guard)  # type: ignore[arg-type]
 
     # The host works these out while the compiled code, which was only dispatched, runs.
-    trial = request.scope.trial  # A plain log-rank test has a variance of its own, which holds in small strata.
-    is_plain_score = request.quantity.is_statistic and not (request.scope.baseline or trial.protocol.weighting)
-    needs_large_strata = used.stratifies and trial.clusters is None and not is_plain_score
-    diagnostics = Diagnostics(census, used.standardizes, needs_large_strata)
+    diagnostics = Diagnostics(census, used.standardizes, used.stratifies and request.scope.trial.clusters is None)
     flags = diagnostics.flags[rows.level, rows.time, rows.arm] | flags_where(
         {Flag.OUT_OF_ROOM: census.atoms.fits ^ True}
     )

@@ -17,12 +17,11 @@ from ..compute.staging import Staged, stage
 from ..measures.measure import Measure
 from ..results.flags import MEANING, Flag
 from .census import Census
-from .comparison import Output, output_of
+from .comparison import WHAT, Output, output_of
 from .compress import Compressed
 from .layout import Layout
 from .packed_arms import PackedArms, trace_on_slots
 from .plain_rows import Case, PlainRows, RowComparison, enlarged_shapes, measure_of_rows, shapes_of
-from .request import WHAT
 from .result_rows import ResultRows, lay_out_rows
 from .route import Route, columns_seen
 from .slots import fill_slots

@@ -22,10 +22,9 @@ from ..compute.segments import segment_sum
 from ..compute.staging import Staged, stage
 from ..measures.measure import Schema
 from ..trials.cells import Grouping
-from .comparison import Comparison, Output, output_of
+from .comparison import WHAT, Comparison, Output, output_of
 from .layout import Group, Layout
 from .packed_comparison import BLOCK, PackedComparison, Sides, Slots
-from .request import WHAT
 from .slots import FilledSlots, Merged
 
 

@@ -19,10 +19,9 @@ from ..trials.cells import Grouping, group_cells
 from ..trials.trial import Trial, require_trial
 from .atoms import Atoms
 from .census import Census
-from .comparison import Comparison
+from .comparison import WHAT, Comparison
 
 Adjust = bool | str | Sequence[str]
-WHAT = "The function given to compare"
 
 
 class Scope(NamedTuple):
@@ -42,7 +41,7 @@ class Scope(NamedTuple):
 class Request(NamedTuple):
     scope: Scope
     estimand: Callable[[Comparison, Array], Any]
-    promise: Hashable  # of a pure estimand, under which its traces are kept
+    promise: Hashable  # It stands for all that the estimand can do, and its traces are kept under it.
     late_after: float  # Unless the user gave a horizon, the estimand must not depend on follow-up past the last time.
     quantity: Quantity
     method: str | None
@@ -81,14 +80,18 @@ def baseline_among(trial: Trial, adjust: Adjust) -> tuple[str, ...]:
 
 def with_time(estimand: Callable[..., Any], scope: Scope) -> Callable[[Comparison, Array], Any]:
     """The estimand as a function of an arm and a time, whether or not it takes the time."""
-    if not scope.timed and can_take(estimand, 1):
-        # Without follow-up a time of 0 serves, but it must not take the place of some other argument's default.
-        names = list(inspect.signature(estimand).parameters)[1:2] if can_take(estimand, 2) else []
-        if scope.trial.protocol.outcome.has_times or not {"t", "time", "times"} & set(names):
-            return lambda arm, _: estimand(arm)
-    if not can_take(estimand, 2):
-        raise InputError(
-            f"{WHAT} must take a Comparison and a time, as in `def estimand(arm, t)`. Without times, it takes "
-            "only the arm."
-        )
-    return estimand
+
+    def of_arm_and_time(arm: Comparison, t: Array) -> Any:
+        if not scope.timed and can_take(estimand, 1):
+            # Without follow-up a time of 0 serves, but it must not take the place of some other argument's default.
+            names = list(inspect.signature(estimand).parameters)[1:2] if can_take(estimand, 2) else []
+            if scope.trial.protocol.outcome.has_times or not {"t", "time", "times"} & set(names):
+                return estimand(arm)
+        if not can_take(estimand, 2):
+            raise InputError(
+                f"{WHAT} must take a Comparison and a time, as in `def estimand(arm, t)`. Without times, it takes "
+                "only the arm."
+            )
+        return estimand(arm, t)
+
+    return of_arm_and_time

@@ -2,6 +2,8 @@
 
 The estimand is traced once on stand-in data, which shows the columns and curves that it reads. Packing is the usual
 route. Plain rows do more arithmetic, but need nothing to be known beforehand.
+
+That trace also shows whether the estimand has changed since an earlier call. If not, its other traces are reused.
 """
 
 from __future__ import annotations
@@ -23,8 +25,8 @@ from ..compute.staging import Staged, require_function, stage
 from ..measures import uses
 from ..measures.measure import Measure, Schema
 from ..trials.cells import too_many_levels
-from .comparison import Comparison, output_of
-from .request import WHAT, Request, Scope
+from .comparison import WHAT, Comparison, output_of
+from .request import Request, Scope
 
 _FEW_COMPARISONS = 4  # arms times strata: up to here, rows that cannot be compressed are not worth packing either
 _STAND_IN_ATOMS = 1024
@@ -45,6 +47,9 @@ def choose_route(request: Request) -> Route:
     shapes = (request.check, schema, tuple(types.items()))
     staged, used = traced_once(request.promise, shapes, lambda: _survey(request, schema, types))
     uses.current().inexact |= used.inexact
+    # One that holds a value per atom could act on their number, which is not the stand-in's.
+    if request.promise is None and not used.raw_values and not is_traced(staged):
+        request = request._replace(promise=staged.identity)
     for name in set(grouping.adjusted) & set(trial.protocol.crowded) if used.standardizes else ():
         advice = "hazard_ratio and log_rank can be stratified by it; for other estimands, leave it out of adjust."
         raise InputError(f"{too_many_levels(name, len(grouping.cells.variable(name)[1]))} {advice}")
@@ -88,7 +93,7 @@ def _survey(request: Request, schema: Schema, types: dict[str, Any]) -> tuple[St
 
 
 class _StandIn(Comparison):
-    """It only notes what is asked of it."""
+    """It notes what is asked of it. Each answer has a factor of its own, so that a trace shows which was used."""
 
     def __init__(self, P: Measure) -> None:
         super().__init__(P.schema)
@@ -97,7 +102,7 @@ class _StandIn(Comparison):
     @property
     def measure(self) -> Measure:
         uses.current().both_sides = True
-        return self._whole
+        return dataclasses.replace(self._whole, mass=_marked(self._whole.mass, 2))
 
     @property
     def population(self) -> Measure:
@@ -106,16 +111,21 @@ class _StandIn(Comparison):
 
     def standardize(self, functional: Callable[[Measure], Any]) -> tuple[Any, Any]:
         uses.current().standardizes = True
-        return (self._in_a_stratum(functional, "standardize"),) * 2
+        value = self._in_a_stratum(functional, "standardize")
+        return _marked(value, 3), _marked(value, 4)
 
     def over_strata(self, functional: Callable[[Measure], Any]) -> Any:
         uses.current().stratifies = uses.current().both_sides = True
-        return self._in_a_stratum(functional, "over_strata")
+        return _marked(self._in_a_stratum(functional, "over_strata"), 5)
 
     def _in_a_stratum(self, functional: Callable[[Measure], Any], caller: str) -> Any:
         require_function(functional, f"The function given to {caller}")
-        warned = len(self._cautions)
-        value = functional(dataclasses.replace(self._whole, schema=dataclasses.replace(self._schema, one_stratum=True)))
+        warned, schema = len(self._cautions), dataclasses.replace(self._schema, one_stratum=True)
+        value = functional(dataclasses.replace(self._whole, mass=_marked(self._whole.mass, 6), schema=schema))
         if len(self._cautions) > warned:
             raise InputError(f"Call arm.warn in the estimand itself, not in the function given to {caller}.")
-        return jax.tree.map(lambda x: x * jnp.ones(()), value)
+        return value
+
+
+def _marked(tree: Any, factor: int) -> Any:
+    return jax.tree.map(lambda x: jax.lax.mul(jnp.asarray(x, np.float64), np.float64(factor)), tree)

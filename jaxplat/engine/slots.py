@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compute.arrays import Array, Bool, Float, Int, namespace
+from ..compute.arrays import Array, Bool, Float, Int, each, namespace
 from ..compute.backend import take
 from ..compute.compilation import compiled_if_traced
 from ..compute.sorting import true_positions
@@ -94,9 +94,5 @@ def _merged(atoms: Atoms, slot_of_atom: Array, layout: Layout, protocol: Protoco
     for group in layout.groups[1:]:
         arms = np.array(group.arms, np.int32)
         member = xp.concatenate([members(arms[i : i + 32]) for i in range(0, len(arms), 32)])
-        if xp is np:
-            each = [of_arm(row, group.both_sides) for row in member]
-            merged.append(Merged(*map(np.stack, zip(*each, strict=True))))
-        else:
-            merged.append(jax.vmap(of_arm, (0, None))(member, group.both_sides))
+        merged.append(each(functools.partial(of_arm, room=group.both_sides), member))
     return merged

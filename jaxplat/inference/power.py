@@ -28,14 +28,7 @@ class Power(Result):
         return self.figures_frame(power=self.power)
 
     def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
-        """Power against the margin.
-
-        Args:
-            ax: The axes to draw on; by default those of a new figure.
-
-        Returns:
-            The axes.
-        """
+        """Power against the margin, on `ax` or a new figure."""
         return plotting.draw("study_plots.power_plot", self.to_frame(), ax)
 
     def _display(self) -> tuple[str, pd.DataFrame]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.errors import InputError, between, joined, one_of
+from ..base.errors import InputError, between, joined, muted, one_of, warn
 from ..compute.arrays import Array, Float, float64, is_traced, namespace, pytree, settled
 from ..compute.normal.basics import correlation_of, normal_quantile, normal_tail
 from ..engine.request import Adjust, baseline_among
@@ -163,7 +163,12 @@ def log_rank(
     """
     require_trial(trial)
     exact = not baseline_among(trial, adjust) and trial.protocol.weighting is None and trial.clusters is None
-    scores = log_rank_scores(trial, adjust, weight, exact)
+    with muted():
+        scores = log_rank_scores(trial, adjust, weight, exact)
+    if exact:  # The hypergeometric variance holds in small strata.
+        remarks = scores.remarks and tuple(note for note in scores.remarks if note.code != Flag.SMALL_STRATA)
+        scores = dataclasses.replace(scores, flags=scores.flags & ~int(Flag.SMALL_STRATA), remarks=remarks)
+    warn(*(note for note in scores.notes if note not in trial.notes))
     better = chosen_direction(scores.quantity, better)
     scores = dataclasses.replace(scores, quantity=dataclasses.replace(scores.quantity, better=better))
     z = -scores.value if exact else z_below(scores, 0.0)

@@ -15,8 +15,9 @@ from ..base.errors import InputError, muted, one_of, warn
 from ..compute.arrays import Array, float64
 from ..compute.compilation import compiled
 from ..compute.staging import Staged, stage
-from ..design.analysis import Analysis, at_population, chosen_name, named_results
+from ..design.analysis import Analysis, analyzed, chosen_name, named_results
 from ..design.design import Design
+from ..design.population import population
 from ..estimands.risks import relative_risk
 from ..inference.noninferiority.result import NoninferiorityTest
 from ..inference.superiority import SuperiorityTest
@@ -88,7 +89,7 @@ def optimize_allocation(
         )
     space = space_of(design, total, floor, window_totals, equal_ratios)
     start = np.where(space.is_open, np.maximum(design.model.sizes, 1), 0)
-    trial, results = at_population(design.resized(start), analysis, exact, censored=True, steps=_STEPS)
+    trial = population(design.resized(start).model, design.sampler, exact, True, _STEPS)
     cell = (np.cumsum(space.is_open) - 1).reshape(start.shape)[
         trial.arm, trial.protocol.cells.window_of_cell[trial.cell]
     ]
@@ -99,7 +100,7 @@ def optimize_allocation(
 
     if not equal_ratios:
         _require_window_adjustment(analysis, resized, space)
-    loss = _loss(objective, results, result, rows)
+    loss = _loss(objective, analyzed(trial, analysis, 0), result, rows)
 
     def at(point: Array, sharpness: Array) -> Array:
         with muted(), kinks.deferred():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..design.analysis import Analysis, analyzed, at_population, require_analysis, times_in
+from ..design.analysis import Analysis, analyzed, require_analysis, times_in
 from ..design.design import Design, require_design
 from ..design.model import Model
 from ..design.population import most_atoms, population
@@ -18,8 +18,9 @@ _ROUGH_STEPS = 10
 def planned_analysis(
     design: Design, analysis: Analysis, times: tuple[float, ...], *, censored: bool, steps: int = STEPS
 ) -> tuple[Trial, dict[str, Any]]:
-    """`at_population`, with room that lets all the populations of a plan share one compilation."""
-    return at_population(design, analysis, times, censored=censored, steps=steps, room=_room(design))
+    """The population and its analysis, with room that lets all the populations of a plan share one compilation."""
+    trial = population(design.model, design.sampler, times, censored, steps)
+    return trial, analyzed(trial, analysis, _room(design))
 
 
 def planned_tests(

@@ -17,3 +17,7 @@ class Exhibits:
     captions: dict[str, str]  # of the tables that sum up the study; the others hold its details
     figures: Mapping[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, summary: pd.DataFrame, caption: str, **details: pd.DataFrame) -> Exhibits:
+        return cls({"summary": summary, **details}, {"summary": caption})

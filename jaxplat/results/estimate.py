@@ -530,12 +530,7 @@ class Estimate(Result):
 
 
 def new_estimate(
-    value: Array,
-    covariance: Array,
-    rows: Rows,
-    flags: Array,
-    quantity: Quantity,
-    **fields: Any,
+    value: Array, covariance: Array, rows: Rows, flags: Array, quantity: Quantity, **fields: Any
 ) -> Estimate:
     """The numbers of every Estimate pass through here, so that none has an infinity, or an unflagged zero error."""
     xp = namespace(value, covariance, flags)

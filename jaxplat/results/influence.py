@@ -59,9 +59,9 @@ class MappedInfluence:
 
     def matrix(self) -> Float[Array, "row estimate"]:
         before = self.source.matrix()
-        if self.step.ndim == 1:
-            return namespace(before, self.step).asarray(before)[:, self.step]
         xp = namespace(before, self.step)
+        if self.step.ndim == 1:
+            return xp.asarray(before)[:, self.step]
         return xp.where(xp.isfinite(before), before, 0.0) @ self.step.T
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.errors import InputError
-from ..compute.normal.basics import normal_quantile, normal_tail
+from ..compute.normal.basics import correlation_of, normal_quantile, normal_tail
 from ..compute.normal.simultaneous import two_sided_tail
 from ..compute.roots import host_root
 
@@ -25,9 +25,10 @@ def max_t(estimate: Estimate, level: float, distance: np.ndarray | None) -> tupl
     critical = np.full((*batch, 1), single)
     p_value = None if distance is None else 2 * normal_tail(distance)
     for at in np.ndindex(batch):
-        correlation = _correlation(
-            np.asarray(estimate.covariance[at]), any(part.counts is not None for part in estimate.parts)
-        )
+        # A row with no events gets an interval from its counts, and counts as independent of the others.
+        variance = np.diagonal(estimate.covariance[at])
+        used = variance >= 0 if any(part.counts is not None for part in estimate.parts) else variance > 0
+        correlation = np.asarray(correlation_of(estimate.covariance[at]))[used][:, used]
         if len(correlation) < 2:
             continue
         tail = two_sided_tail(correlation, power)
@@ -40,13 +41,3 @@ def max_t(estimate: Estimate, level: float, distance: np.ndarray | None) -> tupl
         if distance is not None and p_value is not None:
             p_value[at] = np.clip(tail(distance[at]), p_value[at], -np.expm1(len(correlation) * np.log1p(-p_value[at])))
     return critical, None if p_value is None else np.asarray(p_value)
-
-
-def _correlation(covariance: np.ndarray, has_counts: bool) -> np.ndarray:
-    """Of the rows that get an interval. One with no events counts as independent of the others."""
-    variance = np.diagonal(covariance)
-    used = variance >= 0 if has_counts else variance > 0
-    spread = np.sqrt(np.where(variance > 0, variance, 1.0))
-    correlation = (covariance / np.outer(spread, spread))[used][:, used]
-    np.fill_diagonal(correlation, 1.0)
-    return correlation

@@ -35,8 +35,8 @@ def read_baseline(
         if len(levels) > _MOST_LEVELS:
             raise InputError(
                 f"Baseline column {shown(name)} holds {len(levels):,} different labels, such as "
-                f"{listing(levels, 3)}. If "
-                f"they are numbers, correct those that are not; otherwise group them into at most {_MOST_LEVELS}."
+                f"{listing(levels, 3)}. If they are numbers, correct those that are not; otherwise group them into "
+                f"at most {_MOST_LEVELS}."
             )
     for name, column in columns.items():
         refuse(frame[name], ~np.isfinite(column), "is infinite", "Correct those values.")

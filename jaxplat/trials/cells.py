@@ -22,9 +22,7 @@ class Cells:
     windows: tuple[Label, ...]
     window_name: str
     covariates: tuple[tuple[str, tuple[Label, ...]], ...]  # each one's name and levels
-    strata: tuple[
-        tuple[int, ...], ...
-    ]  # each one's level of every covariate, and last any code for the arms open to it
+    strata: tuple[tuple[int, ...], ...]  # each one's level of every covariate, then any code for the arms open to it
     merged: tuple[Label, ...] | None = None  # what each window counts as for adjustment
 
     @property

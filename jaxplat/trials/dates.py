@@ -35,9 +35,7 @@ class Days(NamedTuple):
     whole: np.ndarray
     seconds: np.ndarray
     dated: bool
-    offset: np.ndarray | None = (
-        None  # For times with a zone, which are kept in UTC: the local clock's lead, in seconds.
-    )
+    offset: np.ndarray | None = None  # For times with a zone, kept in UTC: the local clock's lead, in seconds.
 
     @property
     def local(self) -> Days:

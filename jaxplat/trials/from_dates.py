@@ -98,8 +98,7 @@ def require_one_window(entry: np.ndarray, arm: np.ndarray, arms: Sequence[Label]
         if outside * np.log1p(len(own) / len(controls)) > 17:
             raise InputError(
                 f"{outside:,} controls entered before the first or after the last participant of arm "
-                f"{shown(label)}, so "
-                f"they were not concurrent with it. Give window= too, or a schedule. {_FORM}"
+                f"{shown(label)}, so they were not concurrent with it. Give window= too, or a schedule. {_FORM}"
             )
 
 

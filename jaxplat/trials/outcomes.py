@@ -13,36 +13,26 @@ from ..compute.arrays import Array, static_numbers
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """A row is either listed, as an atom of its own, or tallied with the others of its arm and cell."""
+    """A row is either listed, as an atom of its own, or tallied with the others of its arm and cell.
+
+    With times, everyone followed past the horizon is tallied, as censored just after it. Without, every row is at time
+    0, so that for a binary outcome the survival functions give proportions.
+    """
 
     name: str  # as a design file spells it
     has_times: bool  # Results are labelled by time, and follow-up can run out.
     has_events: bool = True  # Otherwise the outcome is the kept column `outcome`.
 
-    def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
-        """The times at which to evaluate an estimand, and how much follow-up it may see."""
-        raise NotImplementedError
-
     @property
     def described(self) -> str:
         return f"{'an' if self.name[0] in 'aeiou' else 'a'} {self.name} outcome"
 
-    def is_listed(self, time: Array, horizon: Any) -> Array:
-        raise NotImplementedError
-
-    def tallied_codes(self, causes: int) -> int:
-        """How many event codes the tallied rows can have, counting from 0."""
-        raise NotImplementedError
-
-    def tallied_time(self, horizon: float) -> float:
-        """The time that the tallied rows show."""
-        raise NotImplementedError
-
-
-class TimeToEvent(Outcome):
-    """Everyone followed past the horizon looks alike: censored, just after it."""
-
     def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
+        """The times at which to evaluate an estimand, and how much follow-up it may see."""
+        if not self.has_times:
+            if times is not None or horizon is not None:
+                raise InputError(f"This trial has {self.described} (no time column), so leave times and horizon out.")
+            return (0.0,), math.inf
         if times is None:
             raise InputError("Give times= (--times): one or more times since enrollment at which to compare the arms.")
         times = static_numbers("times", times)
@@ -56,35 +46,19 @@ class TimeToEvent(Outcome):
         return times, float(horizon)
 
     def is_listed(self, time: Array, horizon: Any) -> Array:
-        return time <= horizon
+        return time <= horizon if self.has_times else time < 0
 
     def tallied_codes(self, causes: int) -> int:
-        return 1
+        """How many event codes the tallied rows can have, counting from 0."""
+        return 1 if self.has_times else max(2, causes + 1)
 
     def tallied_time(self, horizon: float) -> float:
-        return max(math.nextafter(horizon, math.inf), 1e-300)  # XLA would flush a subnormal number to 0.
+        """The time that the tallied rows show. It is never subnormal, which XLA would flush to 0."""
+        return max(math.nextafter(horizon, math.inf), 1e-300) if self.has_times else 0.0
 
 
-class Untimed(Outcome):
-    """Every row is at time 0, so that for a binary outcome the survival functions give proportions."""
-
-    def checked_times(self, times: Any, horizon: Any) -> tuple[tuple[float, ...], float]:
-        if times is not None or horizon is not None:
-            raise InputError(f"This trial has {self.described} (no time column), so leave times and horizon out.")
-        return (0.0,), math.inf
-
-    def is_listed(self, time: Array, horizon: Any) -> Array:
-        return time < 0
-
-    def tallied_codes(self, causes: int) -> int:
-        return max(2, causes + 1)
-
-    def tallied_time(self, horizon: float) -> float:
-        return 0.0
-
-
-TIME_TO_EVENT = TimeToEvent("time-to-event", has_times=True)
-BINARY = Untimed("binary", has_times=False)
-CONTINUOUS = Untimed("continuous", has_times=False, has_events=False)
-ORDINAL = Untimed("ordinal", has_times=False, has_events=False)
+TIME_TO_EVENT = Outcome("time-to-event", has_times=True)
+BINARY = Outcome("binary", has_times=False)
+CONTINUOUS = Outcome("continuous", has_times=False, has_events=False)
+ORDINAL = Outcome("ordinal", has_times=False, has_events=False)
 OUTCOMES = {outcome.name: outcome for outcome in (TIME_TO_EVENT, BINARY, CONTINUOUS, ORDINAL)}

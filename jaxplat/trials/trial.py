@@ -419,14 +419,7 @@ class Trial(Displayed):
         return dataclasses.replace(self, protocol=protocol)
 
     def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
-        """The platform's timeline: arms by windows, with sizes.
-
-        Args:
-            ax: The axes to draw on; by default those of a new figure.
-
-        Returns:
-            The axes.
-        """
+        """The platform's timeline: arms by windows, with sizes, on `ax` or a new figure."""
         return plotting.draw("trial_plots.timeline", self, ax)
 
     def _assigned(self) -> Array:

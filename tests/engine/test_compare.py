@@ -252,3 +252,31 @@ def test_traced_selection_and_sorting_are_exact(seed):
     np.testing.assert_array_equal(regrouped, order)
     assert not is_right or (quick == order).all()
     assert is_right or seed % 2
+
+
+def test_traces_are_reused_only_for_an_estimand_that_has_not_changed(frame):
+    trial, setting = as_trial(frame), {"side": 0, "pools": False}
+
+    def risk(arm, t):
+        if setting["pools"]:
+            return arm.over_strata(lambda P: jp.risk(P, t))
+        return arm.standardize(lambda P: jp.risk(P, t))[setting["side"]]
+
+    active, control = jp.adjusted_risk(trial, 3).value.reshape(-1, 2).T
+    np.testing.assert_allclose(jp.compare(trial, risk, 3).value, active)
+    setting["side"] = 1
+    np.testing.assert_allclose(jp.compare(trial, risk, 3).value, control)
+    setting["pools"] = True
+    pooled = jp.compare(trial, risk, 3).value
+    assert ((pooled - active) * (pooled - control) < 0).all()
+
+
+def test_a_pure_estimand_is_traced_again_when_it_loses_its_times(frame):
+    @jp.pure
+    def risk(arm, t=1.0):
+        return arm.standardize(lambda P: jp.risk(P, t))[0]
+
+    trial = as_trial(frame)
+    at_one, at_three = jp.compare(trial, risk, [1, 3]).value.reshape(2, -1)
+    np.testing.assert_allclose(jp.compare(trial, risk, 3).value, at_three)
+    np.testing.assert_allclose(jp.compare(trial, risk, horizon=3).value, at_one)

@@ -217,3 +217,15 @@ def test_an_adjusted_estimand_of_the_whole_trial_runs_in_a_simulation():
         study = jp.simulate(design, lambda trial: jp.estimate(difference, trial), 4, seed=1, population_size=3000)
     real = jp.mean_difference(design.sample(1, 3))
     np.testing.assert_allclose([study["result"].value[3], study["result"].std_error[3]], [real.value, real.std_error])
+
+
+def test_a_users_score_is_flagged_in_small_strata():
+    frame, roles = pd.read_csv(CASES / "many_sites.csv"), {"arm": "arm", "control": "c", "time": "t", "event": "e"}
+
+    def score(arm):
+        return arm.over_strata(lambda Q: Q.mean(Q["event"] * (Q["active"] - Q.mean(Q["active"]))))
+
+    with pytest.warns(jp.AnalysisWarning, match="fewer than 20 participants"):
+        jp.compare(
+            jp.Trial.from_frame(frame, **roles, covariates="pair"), score, quantity=jp.Quantity(is_statistic=True)
+        )

@@ -54,7 +54,7 @@ def _overlap(loadings: Array, two_sided: bool) -> Callable[[Any], Array]:
 
     def overlap(c: Any) -> Array:
         z = others + correlation * upper_quantile(depth * normal_tail(xp.minimum(c, 30.0)))[..., None]
-        passing = ((xp.abs(z) if two_sided else z) > xp.minimum(c, 30.0)).sum(axis=2)
+        passing = ((xp.abs(z) if two_sided else z) > xp.minimum(c, 30.0)).sum(axis=2, dtype=np.int32)
         return (1.0 / xp.maximum(passing, 1).astype(float)).mean()
 
     return overlap

@@ -42,8 +42,7 @@ def checked_margins(theta: TracedContrast, margin: Any, tolerance: Any, better: 
         )
         raise InputError(
             f"The margin {least:g} is below {tie:g}, the value of the {theta.name} for two equal arms. {advice} "
-            "To show "
-            "that the candidate is better by a margin, give superiority=True."
+            "To show that the candidate is better by a margin, give superiority=True."
         )
     if theta.scale == "log" and least <= 0:
         raise InputError(f"A ratio cannot be below the margin {least:g}. For superiority, give one between 0 and 1.")

@@ -125,14 +125,7 @@ class NoninferiorityTest(Test):
         return sentences
 
     def plot(self, ax: plotting.Axes | None = None) -> plotting.Axes:
-        """Each comparison's estimate and one-sided limit, against the margin.
-
-        Args:
-            ax: The axes to draw on; by default those of a new figure.
-
-        Returns:
-            The axes.
-        """
+        """Each comparison's estimate and one-sided limit, against the margin, on `ax` or a new figure."""
         return plotting.draw("inference_plots.noninferiority", self, ax)
 
     def rates(self) -> summaries.Figures:

@@ -162,8 +162,7 @@ class StoredProfile:
         if not matches.size:
             raise InputError(
                 f"A study keeps the profile limits of your own contrast at the levels {listing(STORED_LEVELS)}, "
-                "and not "
-                'simultaneous ones. Choose one of those, or interval="wald".'
+                'and not simultaneous ones. Choose one of those, or interval="wald".'
             )
         return self.table[..., matches[0]], self.table[..., matches[0] + len(_STORED_Z)]
 

@@ -32,9 +32,7 @@ def baseline(replicates: int, seed: int) -> Exhibits:
         fall = 1 - (adjusted.empirical_se / plain.empirical_se) ** 2
         rows.append((participants, adjusted.coverage, fall, adjusted.variance_removed))
     table = pd.DataFrame(rows, columns=["participants", "coverage", "fall_in_variance", "reported_fall"])
-    return Exhibits(
-        {"summary": table}, {"summary": "A mean difference, adjusted for five columns that explain half the variance"}
-    )
+    return Exhibits.of(table, "A mean difference, adjusted for five columns that explain half the variance")
 
 
 def doubly_robust(replicates: int, seed: int) -> Exhibits:
@@ -70,4 +68,4 @@ def doubly_robust(replicates: int, seed: int) -> Exhibits:
         study = jp.simulate(design, analysis, replicates, seed)
         rows += [(wrong, name, *study.summary(name)[["truth", "bias", "coverage"]].iloc[0]) for name in study.names]
     table = pd.DataFrame(rows, columns=["wrong_model", "estimate", "truth", "bias", "coverage"])
-    return Exhibits({"summary": table}, {"summary": "A relative risk under censoring that depends on a covariate"})
+    return Exhibits.of(table, "A relative risk under censoring that depends on a covariate")

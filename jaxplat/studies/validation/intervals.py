@@ -30,7 +30,7 @@ def coverage(replicates: int, seed: int) -> Exhibits:
         flagged_most=("flagged", "max"),
     )
     caption = "Coverage of default intervals for V7 over each other vaccine, and the number of replicates flagged"
-    return Exhibits({"summary": summary, "scenarios": table}, {"summary": caption})
+    return Exhibits.of(summary, caption, scenarios=table)
 
 
 def simultaneous(replicates: int, seed: int) -> Exhibits:
@@ -47,9 +47,7 @@ def simultaneous(replicates: int, seed: int) -> Exhibits:
         naive = ((single.lower <= truth) & (truth <= single.upper)).groupby(single.replicate).all().mean()
         rows.append((name, len(summary), summary.joint_coverage[0], summary.joint_coverage_mcse[0], naive))
     table = pd.DataFrame(rows, columns=["family", "intervals", "joint_coverage", "mcse", "without_adjustment"])
-    return Exhibits(
-        {"summary": table}, {"summary": "Joint coverage of simultaneous intervals, in the ten-vaccine design"}
-    )
+    return Exhibits.of(table, "Joint coverage of simultaneous intervals, in the ten-vaccine design")
 
 
 def few_events(replicates: int, seed: int) -> Exhibits:
@@ -122,4 +120,4 @@ def drift(replicates: int, seed: int) -> Exhibits:
         rows.append((name, truth, each.estimate.mean() - truth, each.estimate.sem(), covers, warned))
     table = pd.DataFrame(rows, columns=["analysis", "truth", "bias", "bias_mcse", "coverage", "warned"])
     caption = "The hazard rises fourfold while allocation goes from 2:1 to 1:2"
-    return Exhibits({"summary": table}, {"summary": caption})
+    return Exhibits.of(table, caption)

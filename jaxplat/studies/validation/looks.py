@@ -34,7 +34,7 @@ def monitoring(replicates: int, seed: int) -> Exhibits:
             row[correlation] = found.efficacy_rate[0]
         rows.append(row | {"mcse": found.efficacy_rate_mcse[0]})
     caption = f"Size at a nominal 0.025 over {4 * replicates:,} trials, with three looks and Pocock-type spending"
-    return Exhibits({"summary": pd.DataFrame(rows)}, {"summary": caption})
+    return Exhibits.of(pd.DataFrame(rows), caption)
 
 
 def adaptation(replicates: int, seed: int) -> Exhibits:
@@ -53,4 +53,4 @@ def adaptation(replicates: int, seed: int) -> Exhibits:
         rows, columns=["hazard", "size", "mcse", "participants_null_arm", "participants_effective_arm"]
     )
     caption = "A null arm's size at a nominal 0.025, while the hazard drifts fourfold and allocation follows the leader"
-    return Exhibits({"summary": table}, {"summary": caption})
+    return Exhibits.of(table, caption)

@@ -36,7 +36,7 @@ def planning(replicates: int, seed: int) -> Exhibits:
         rows.append((name, design.participants, *errors, (plan["test"].power - test.rejection_rate).abs().max()))
     table = pd.DataFrame(rows, columns=["design", "participants", "against_empirical_se", "against_mean_se", "power"])
     caption = "The largest gap between expected and simulate: relative for standard errors, absolute for power"
-    return Exhibits({"summary": table}, {"summary": caption})
+    return Exhibits.of(table, caption)
 
 
 def allocation(replicates: int, seed: int) -> Exhibits:
@@ -57,13 +57,9 @@ def allocation(replicates: int, seed: int) -> Exhibits:
             (name, design.participants, controls, planned, simulated, found.coverage.min(), found.coverage.max())
         )
     columns = ["allocation", "participants", "controls", "planned", "simulated", "lowest_coverage", "highest_coverage"]
-    tables = {
-        "summary": pd.DataFrame(rows, columns=columns),
-        "sizes": designs["same window totals"].enrollment().reset_index(),
-    }
-    return Exhibits(
-        tables, {"summary": "Mean variance of the ten relative risks at month 6, before and after optimizing"}
-    )
+    caption = "Mean variance of the ten relative risks at month 6, before and after optimizing"
+    sizes = designs["same window totals"].enrollment().reset_index()
+    return Exhibits.of(pd.DataFrame(rows, columns=columns), caption, sizes=sizes)
 
 
 def _analysis(times: Any, candidate: str, margins: list[float], trial: jp.Trial, **options: Any) -> dict[str, Any]:

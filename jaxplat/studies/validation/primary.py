@@ -58,9 +58,7 @@ def estimands(replicates: int, seed: int) -> Exhibits:
             found = study.summary(name)
             rows.append((outcome, name, found.coverage.min(), found.coverage.max(), found.failed.sum()))
     table = pd.DataFrame(rows, columns=["outcome", "estimand", "lowest_coverage", "highest_coverage", "failed"])
-    return Exhibits(
-        {"summary": table}, {"summary": "Coverage of 95% intervals, over the three arms of a staggered platform"}
-    )
+    return Exhibits.of(table, "Coverage of 95% intervals, over the three arms of a staggered platform")
 
 
 def log_rank(replicates: int, seed: int) -> Exhibits:
@@ -79,4 +77,4 @@ def log_rank(replicates: int, seed: int) -> Exhibits:
         for name in plan
     ]
     caption = "Family-wise error under the global null at a nominal 0.025; and planned against simulated power"
-    return Exhibits({"summary": pd.DataFrame(rows)}, {"summary": caption})
+    return Exhibits.of(pd.DataFrame(rows), caption)

@@ -45,7 +45,7 @@ def profile(replicates: int, seed: int) -> Exhibits:
             table[f"{kind.lower()}_{events}"] = [study[f"{name} {kind}"].mean() for name in contrasts]
     table["mcse"] = math.sqrt(0.025 * 0.975 / draws)
     caption = f"Size at a nominal 0.025 over {draws:,} binomial trials, with 50 and 200 control events expected"
-    return Exhibits({"summary": table}, {"summary": caption})
+    return Exhibits.of(table, caption)
 
 
 def ranking(replicates: int, seed: int) -> Exhibits:
@@ -71,6 +71,4 @@ def ranking(replicates: int, seed: int) -> Exhibits:
                 "versus_best_lowest": study.summary("versus").coverage.min(),
             }
         )
-    return Exhibits(
-        {"summary": pd.DataFrame(rows)}, {"summary": "Coverage of 95% intervals after choosing or ranking arms"}
-    )
+    return Exhibits.of(pd.DataFrame(rows), "Coverage of 95% intervals after choosing or ranking arms")

@@ -86,4 +86,4 @@ def constancy(replicates: int, seed: int) -> Exhibits:
     table = size[["arm"]].assign(size=size.rejection_rate, mcse=size.rejection_rate_mcse)
     table["when_V7_varies"] = power.rejection_rate
     caption = "Rejections at a nominal 0.05: where constancy holds, and where V7's hazard ratio goes from 0.25 to 0.6"
-    return Exhibits({"summary": table}, {"summary": caption})
+    return Exhibits.of(table, caption)
