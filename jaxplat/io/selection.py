@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -12,9 +13,13 @@ import pandas as pd
 from ..base.columns import refuse_repeats
 from ..base.errors import InputError, listing, shown, unknown
 from ..base.labels import as_list, encode, folded
+from ..trials.clock import unit_named, with_clock
+from ..trials.dates import as_days
+from ..trials.trial import Trial
 
 ADAM_ARMS = ("TRTP", "TRT01P")
 ADAM_CHECKS = ("USUBJID", "PARAMCD", "AVALU")
+ADAM_END = "ADT"
 ADAM_FLAGS = r"(M?ITT|FAS|SAF|PPROT|PP|RAND|ENRL|COMPL|EFF|EVAL|ANL\d\d)(R|P)?FL"
 ADAM_ORDERS = "TRTPN|TRT01PN"
 
@@ -73,6 +78,18 @@ def adam_notes(frame: pd.DataFrame, settled: Collection[str], *, from_dates: boo
             "one less than the same time in AVAL."
         )
     return notes
+
+
+def with_adam_clock(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Trial:
+    """The trial, knowing how AVAL relates to its dates: AVAL has a unit, and usually counts the first day."""
+    entry, order = as_days(frame[roles["entry"]], roles.get("date_order")), roles.get("date_order")
+    units = encode(frame["AVALU"])[1] if "AVALU" in frame else ()
+    unit, has_dates = roles.get("time_unit") or (unit_named(units[0]) if units else None), False
+    with contextlib.suppress(InputError):  # An analysis that needs no dates must not fail on them.
+        ended = as_days(frame[ADAM_END], order) if ADAM_END in frame else None
+        has_dates = ended is not None and ended.dated == entry.dated and not (ended.values < entry.values).any()
+    trial = Trial.from_frame(frame, **{**roles, "end": ADAM_END if has_dates else None, "time_unit": None})
+    return with_clock(trial, trial.ended, unit, counts_first_day=True) if entry.dated or has_dates else trial
 
 
 def in_adam_order(frame: pd.DataFrame, arm: str) -> pd.Series[Any]:

@@ -22,6 +22,7 @@ from .header import Table, Wanted
 from .selection import (
     ADAM_ARMS,
     ADAM_CHECKS,
+    ADAM_END,
     ADAM_FLAGS,
     ADAM_ORDERS,
     adam_arm,
@@ -29,6 +30,7 @@ from .selection import (
     check_adam,
     in_adam_order,
     rows_where,
+    with_adam_clock,
 )
 from .values import SPREADSHEET_ERRORS, as_codes
 
@@ -84,11 +86,14 @@ def read_trial(
     def columns(*kinds: str) -> list[str]:
         return columns_of(roles, *kinds)
 
-    optional = (*ADAM_CHECKS, *(() if "arm" in roles else ADAM_ARMS)) if adam else ()
+    cuts_aval = adam and "entry" in roles and roles.get("time") == "AVAL"
+    optional = (*ADAM_CHECKS, *[ADAM_END] * cuts_aval, *(() if "arm" in roles else ADAM_ARMS)) if adam else ()
     required = (*columns(*NUMBERS, *LABELS, *CODES, *EITHER), *where)
     numeric = tuple(name for name in columns(*NUMBERS) if name not in where)
     glanced = re.compile("|".join([IDENTIFIERS, *[ADAM_FLAGS, ADAM_ORDERS] * adam]), re.IGNORECASE)
-    wanted = Wanted(required, optional, numeric, decimal, sheet, encoding, tuple(columns(*DATES)), glanced)
+    wanted = Wanted(
+        required, optional, numeric, decimal, sheet, encoding, (*columns(*DATES), *[ADAM_END] * cuts_aval), glanced
+    )
     table = read_table(path, wanted)
     if "arm" not in roles:
         roles["arm"] = adam_arm(table.columns)
@@ -110,7 +115,7 @@ def read_trial(
     causes = [*_error_cell_notes(table), *_encoding_notes(table, frame, columns(*LABELS, *EITHER, "event"))]
     try:
         with muted():
-            trial = Trial.from_frame(frame, **roles)
+            trial = with_adam_clock(frame, roles) if cuts_aval else Trial.from_frame(frame, **roles)
     except InputError as error:
         raise InputError(" ".join([str(error), *causes])) from None
     warn(*(*notes, *causes, *trial.remarks))

@@ -16,6 +16,7 @@ from ..base.errors import InputError, one_of, shown
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = datetime.datetime(1970, 1, 1)
+LAST_DAY = (datetime.datetime(9999, 1, 1) - _EPOCH).days
 _SECONDS = 86_400
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {short: n for n, name in enumerate(_NAMES.split(), 1) for short in (name, name[:3])} | {"sept": 9}
@@ -102,8 +103,14 @@ def as_days(column: pd.Series[Any], order: str | None) -> Days:
     return Days(whole, seconds, dated=True, offset=_offsets(texts, codes))
 
 
-def iso(day: float) -> str:
-    return (_EPOCH + datetime.timedelta(days=float(day))).date().isoformat()
+def iso(day: float, *, with_time: bool = False) -> str:
+    moment = _EPOCH + datetime.timedelta(days=float(day))
+    return moment.isoformat() if with_time and day % 1 else moment.date().isoformat()
+
+
+def has_a_clock_time(date: Any) -> bool:
+    """Whether text names a time of day, though that be midnight."""
+    return isinstance(date, str) and _CLOCK.search(_as_text(date)) is not None
 
 
 def _from_timestamps(column: pd.Series[Any]) -> Days:

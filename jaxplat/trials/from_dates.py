@@ -30,6 +30,38 @@ def follow_up_between(frame: pd.DataFrame, start: str, end: str, order: str | No
     return days
 
 
+def end_dates(frame: pd.DataFrame, entry: str, end: str, order: str | None) -> np.ndarray:
+    """On the clock of `entry`; NaN where missing."""
+    follow_up_between(frame, entry, end, order)
+    return as_days(frame[end], order).local.values
+
+
+def counting_process_notes(
+    frame: pd.DataFrame, start: str, end: str, order: str | None, cluster: str | None
+) -> list[str]:
+    """Where rows look like spells of one person's follow-up, as for R's `Surv(start, stop, event)`."""
+    begins, ends = as_days(frame[start], order), as_days(frame[end], order).values
+    starts = pd.Series(begins.values)
+    if cluster is not None and cluster in frame:
+        person = pd.factorize(frame[cluster])[0]
+        is_later = (starts > starts.groupby(person).transform("min")).to_numpy()
+    elif not begins.dated and (starts == 0).mean() >= 0.02:
+        person, is_later = np.zeros(len(frame), int), (starts > 0).to_numpy()
+    else:  # Among calendar dates, one person's start is often another's end by chance.
+        return []
+    # One spell's end can start only one other, which tells spells from people who entered on a few round dates.
+    later = pd.DataFrame({"person": person, "date": starts})[is_later].value_counts()
+    earlier = pd.DataFrame({"person": person, "date": ends})[ends > starts.to_numpy()].value_counts()
+    continuing = int(np.minimum(later, earlier.reindex(later.index, fill_value=0)).sum())
+    if continuing < max(2, 0.9 * is_later.sum()):
+        return []
+    return [
+        f"{continuing:,} of {len(frame):,} rows start just where another ends, as in a counting process with several "
+        f"rows for a participant. Each row is read as a separate participant, followed from time 0 for {shown(end)} "
+        f"minus {shown(start)}: these are gap times. Keep one row for each participant, unless you mean that."
+    ]
+
+
 def until_event(
     frame: pd.DataFrame, start: str, event_date: str, followed: np.ndarray, order: str | None
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:

@@ -85,6 +85,7 @@ def checked_fields(
     stated: Mapping[Any, Any] | None,
     missing: str,
     entry: Days | None,
+    ended: np.ndarray | None,
     *,
     tie_rounding: bool,
     notes: list[str],
@@ -197,6 +198,7 @@ def checked_fields(
         "identities": None if roles.id is None else _hashed(whole_table[roles.id])[complete],
         "placebo": placebo,
         "entry": entered,
+        "ended": None if ended is None else ended[complete],
         "remarks": tuple(notes),
     }
 

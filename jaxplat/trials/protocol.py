@@ -10,6 +10,7 @@ from ..base.labels import Label
 from ..compute.arrays import Array, Bool
 from ..measures.measure import Schema
 from .cells import Cells
+from .clock import Clock
 from .outcomes import TIME_TO_EVENT, Outcome
 
 
@@ -32,6 +33,7 @@ class Protocol:
     crowded: tuple[str, ...] = ()  # covariates with too many levels for each to have its own curves
     weighting: str | None = None  # by randomization probabilities that are "known" or "estimated"
     calendar: bool = False  # whether `entry` is in days since 1970, rather than on the trial's own clock
+    clock: Clock = Clock()  # noqa: RUF009
     untied: bool = False  # whether a simulated trial's event times are sure to differ
 
     @property

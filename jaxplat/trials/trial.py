@@ -23,8 +23,9 @@ from .as_of import trial_as_of
 from .assignment import ESTIMATED
 from .capacity import Capacity
 from .cells import label_column
+from .clock import with_clock
 from .dates import as_days
-from .from_dates import follow_up_between, until_event, windows_between
+from .from_dates import counting_process_notes, end_dates, follow_up_between, until_event, windows_between
 from .from_frame import Roles, checked_fields
 from .measurements import values_of
 from .protocol import Protocol
@@ -36,7 +37,7 @@ _OPEN_AT_OTHER_TIMES = (
 )
 
 
-@pytree("protocol", "capacity", "atoms_foreseen", "by_rows", host_only=("remarks",))
+@pytree("protocol", "capacity", "atoms_foreseen", "by_rows", host_only=("remarks", "cut_on"))
 class Trial(Displayed):
     """A randomized trial whose active arms share a control. Make one with `from_frame` or `read_trial`.
 
@@ -66,6 +67,9 @@ class Trial(Displayed):
     capacity: Capacity | None = None  # for a simulated trial
     atoms_foreseen: int = 0  # per arm and cell: room to leave, so that a design's populations share compiled code
     by_rows: bool = False  # whether `compare` must take its plain route, as a second opinion
+    _: dataclasses.KW_ONLY
+    ended: Float[Array, " row"] | None = None  # the date on which follow-up ended, where that is not entry plus time
+    cut_on: float | None = None  # the date as of which these are the data, where that is known
 
     @classmethod
     def from_frame(
@@ -101,6 +105,7 @@ class Trial(Displayed):
         baseline: str | Sequence[str] | None = None,
         eligible: Mapping[Label, str] | None = None,
         probabilities: Mapping[Label, str] | str | None = None,
+        time_unit: str | None = None,
     ) -> Trial:
         """Check a table and make a trial of it.
 
@@ -123,7 +128,8 @@ class Trial(Displayed):
             cluster: A column of households, rings or the like; influence is summed within them.
             missing: "error", or "drop" to drop incomplete rows with a warning that counts them.
             start: With `end`, in place of `time`: the columns of the dates between which follow-up ran.
-            end: See `start`. Follow-up is end minus start, in days.
+            end: See `start`. Follow-up is end minus start, in days. With `time` and `entry` in place of `start`, it
+                only dates the end of follow-up, for `as_of`.
             entry: The column of enrollment dates. Without `window`, the windows follow from the dates in `open`.
             site: With `entry`, a column of sites, each of which gets its own windows.
             date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/2021 that could be read two ways.
@@ -137,6 +143,8 @@ class Trial(Displayed):
             eligible: For any arm that not everyone could get, a yes-or-no column, as in {"B": "could_get_B"}.
             probabilities: A column of randomization probabilities for each arm and the control; one column, with the
                 probability of the arm that each got; or "estimated", for each window's observed shares.
+            time_unit: That of `time`, where `entry` holds calendar dates: "days" (the default), "weeks", "months",
+                "years" or "hours". Only `as_of`, `monitor` and `forecast` need it.
 
         Returns:
             The trial. Anything doubtful in the table is warned of, and kept in its `.notes`.
@@ -145,14 +153,19 @@ class Trial(Displayed):
         entered, notes = None, list[str]()
         if event_date is not None and (start is None or event is not None or censor is not None):
             raise InputError("event_date= goes with start= and end=, and takes the place of event= and censor=.")
-        if start is not None or end is not None:
+        ended = None
+        if start is None and None not in (time, end, entry):
+            ended = end_dates(frame, entry, end, date_order)  # type: ignore[arg-type]
+        elif start is not None or end is not None:
             if start is None or end is None or time is not None:
                 raise InputError("Give follow-up either as time=, or as both start= and end=.")
             time = f"{end} - {start}"
             derived[time] = follow_up_between(frame, start, end, date_order)
+            spells = counting_process_notes(frame, start, end, date_order, cluster)
             if event_date is not None:
                 event = f"has {event_date}"
                 derived[time], derived[event], notes = until_event(frame, start, event_date, derived[time], date_order)
+            notes += spells
         if site is not None and (entry is None or window is not None):
             raise InputError("site= goes with entry= and open=. To adjust for the site, list it in covariates=.")
         if entry is not None and window is None and (open is not None or site is not None):
@@ -188,11 +201,24 @@ class Trial(Displayed):
             date_order,
         )
         coding = (event_value, censored_value, competing)
-        return cls(
-            **checked_fields(
-                frame, roles, as_list(control), coding, open, missing, entered, tie_rounding=tie_rounding, notes=notes
-            )
+        fields = checked_fields(
+            frame,
+            roles,
+            as_list(control),
+            coding,
+            open,
+            missing,
+            entered,
+            ended,
+            tie_rounding=tie_rounding,
+            notes=notes,
         )
+        trial = cls(**fields)
+        if time_unit is None and ended is None:
+            return trial
+        if time_unit is not None and (not trial.protocol.calendar or start is not None or time is None):
+            raise InputError("time_unit= is that of time=, in a trial whose entry= holds calendar dates. Leave it out.")
+        return with_clock(trial, trial.ended, time_unit)
 
     @property
     def arms(self) -> tuple[Label, ...]:
@@ -375,11 +401,11 @@ class Trial(Displayed):
     def as_of(self, date: Any) -> Trial:
         """The data as they stood: those enrolled by a date, with follow-up cut there.
 
-        An outcome without follow-up counts once its `delay` has passed. The trial needs enrollment dates (`entry=`),
-        and with calendar dates its follow-up must be in days.
+        An outcome without follow-up counts once its `delay` has passed. The trial needs enrollment dates (`entry=`).
+        With calendar dates its follow-up is in days, unless `time_unit=` or an ADaM data set says otherwise.
 
         Args:
-            date: A date, or a number on the clock of `entry`. An event on that very date counts.
+            date: A date, or a number on the clock of `entry`. An event on that very date counts, at any hour.
 
         Returns:
             A new trial.
@@ -391,7 +417,8 @@ class Trial(Displayed):
         rows = jax.tree.map(
             lambda x: np.asarray(x)[chosen], dataclasses.replace(self, schedule=None, stopped_early=None)
         )
-        return dataclasses.replace(rows, schedule=self.schedule, stopped_early=self.stopped_early, remarks=self.remarks)
+        whole = {name: getattr(self, name) for name in ("schedule", "stopped_early", "remarks", "cut_on")}
+        return dataclasses.replace(rows, **whole)
 
     def merge_windows(self, *groups: Any) -> Trial:
         """Join small windows for adjustment: `merge_windows([1, 2], [4, 5])`, or `({"early": [1, 2]})`.
