@@ -33,6 +33,7 @@ from . import contrasts as contrasts
 from . import designs as designs
 from . import models as models
 from . import plots as plots
+from . import rules as rules
 from . import spending as spending
 from .checking.analysis import check_analysis as check_analysis
 from .checking.contrast import ContrastCheck as ContrastCheck
@@ -65,8 +66,11 @@ from .inference.wald import wald_test as wald_test
 from .inference.winner import winner as winner
 from .io.trial_file import read_trial as read_trial
 from .monitoring.boundaries import boundaries as boundaries
+from .monitoring.forecast import forecast as forecast
+from .monitoring.look import Decision as Decision
 from .monitoring.look import Look as Look
 from .monitoring.monitor import monitor as monitor
+from .monitoring.report import MonitoringReport as MonitoringReport
 from .monitoring.rule import Monitoring as Monitoring
 from .planning.allocation import optimize_allocation as optimize_allocation
 from .planning.efficiency import Efficiency as Efficiency

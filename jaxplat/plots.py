@@ -2,6 +2,15 @@
 
 from .report.estimate_plots import contrast_matrix, efficacy_curves, forest
 from .report.inference_plots import noninferiority
+from .report.monitoring_plots import conditional_power
 from .report.trial_plots import risk_curves, timeline
 
-__all__ = ["contrast_matrix", "efficacy_curves", "forest", "noninferiority", "risk_curves", "timeline"]
+__all__ = [
+    "conditional_power",
+    "contrast_matrix",
+    "efficacy_curves",
+    "forest",
+    "noninferiority",
+    "risk_curves",
+    "timeline",
+]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.errors import InputError, muted, warn, whole
-from ..design.analysis import Analysis, named_results, require_analysis
+from ..design.analysis import Analysis, require_analysis
 from ..design.design import Design, require_design
 from ..inference.hypothesis import Test
 from ..inference.subgroups import Subgroups
@@ -17,6 +17,7 @@ from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
 from ..planning.expected import Plan, expected
 from ..results.estimate import Estimate
+from ..results.named import named_results
 from ..results.result import Result
 from ..simulation.simulate import simulate
 from ..simulation.study import Study

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,13 +12,14 @@ import numpy as np
 from ..base.errors import InputError, shown
 from ..compute.arrays import own_settings
 from ..design.adaptive import sample_adaptive
-from ..design.analysis import Analysis, named_results
+from ..design.analysis import Analysis
 from ..design.design import Design
 from ..monitoring.look import Decision
 from ..monitoring.monitor import monitor
-from ..monitoring.record import MONITORING
+from ..monitoring.record import MONITORING, Decisions
 from ..monitoring.rule import Monitoring
 from ..results import kinks
+from ..results.named import named_results
 from ..simulation.study import Study
 from .read_back import read_back
 from .verdicts import Verdict, skipped
@@ -54,36 +56,43 @@ def check_replicates(design: Design, analysis: Analysis, study: Study, rule: Mon
 
 
 def check_looks(design: Design, rule: Monitoring, study: Study) -> Verdict:
-    if rule.dates is not None:
-        return skipped("looks", MONITORING, "It serves rules that look at counts, and this one looks at dates.")
-    simulated, model, gaps, compared = study[MONITORING], design.with_dates().model, dict[str, float](), 0
+    simulated, gaps, compared = study[MONITORING], dict[str, float](), 0
     for number in range(min(_MOST_TRIED, len(study))):
-        sample, figures = sample_adaptive(model, design.sampler, rule, study.seed, number)
-        if figures["ended_short"]:
-            continue
-        try:
-            report = monitor(read_back(sample, number), rule)
-        except InputError:  # An arm that the rule never let enroll is not in the table.
-            continue
-        for a, (arm, looks) in enumerate(report.looks.items()):
-            held = ~np.isnan(simulated.dates[number, a])
-            pairs = {
-                "dates": (simulated.dates[number, a, held], [look.date for look in looks]),
-                "statistics": (simulated.statistics[number, a, held], [look.statistic for look in looks]),
-                "boundaries": (
-                    figures["boundaries"][a, held],
-                    [np.inf if np.isnan(x.statistic) else x.efficacy for x in looks],
-                ),
-                "decision": (simulated.decision[number, a], looks[-1].decision if looks else Decision.TRIAL_STOPPED),
-            }
-            gaps |= {
-                f"the {what} of arm {shown(arm)} in replicate {number}": _gap(*pair) for what, pair in pairs.items()
-            }
-        if (compared := compared + 1) == _REPLICATES:
+        if (found := gaps_from_monitor(design, rule, study.seed, number, simulated)) is not None:
+            gaps, compared = gaps | found, compared + 1
+        if compared == _REPLICATES:
             break
     if not gaps:
-        return skipped("looks", MONITORING, f"None of the first {number + 1} trials reached all of the rule's counts.")
+        return skipped("looks", MONITORING, f"None of the first {number + 1} trials enrolled anyone in every arm.")
     return _verdict("looks", MONITORING, gaps, _SAME_LOOKS, _DIFFER)
+
+
+def gaps_from_monitor(
+    design: Design, rule: Monitoring, seed: int, number: int, simulated: Decisions
+) -> dict[str, float] | None:
+    """How far one replicate is from `monitor` on its data, read back from a table; None if they cannot be."""
+    sample, figures = sample_adaptive(design.with_dates().model, design.sampler, rule, seed, number)
+    try:
+        trial = dataclasses.replace(read_back(sample, number), cut_on=sample.cut_on)
+    except InputError:  # An arm that the rule never let enroll is not in the table.
+        return None
+    ends = {
+        arm: date
+        for arm, date, is_end in zip(trial.arms, figures["duration"], figures["ran_out"], strict=True)
+        if is_end
+    }
+    gaps: dict[str, float] = {}
+    for a, (arm, looks) in enumerate(monitor(trial, rule, final=ends).looks.items()):
+        held = ~np.isnan(simulated.dates[number, a])
+        pairs = {
+            "dates": (simulated.dates[number, a, held], [look.date for look in looks]),
+            "statistics": (simulated.statistics[number, a, held], [look.statistic for look in looks]),
+            "efficacy boundaries": (figures["efficacy"][a, held], [look.efficacy for look in looks]),
+            "futility boundaries": (figures["futility"][a, held], [look.futility for look in looks]),
+            "decision": (simulated.decision[number, a], looks[-1].decision if looks else Decision.TRIAL_STOPPED),
+        }
+        gaps |= {f"the {what} of arm {shown(arm)} in replicate {number}": _gap(*pair) for what, pair in pairs.items()}
+    return gaps
 
 
 def _gap(one: Any, other: Any) -> float:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..base.errors import InputError, between
@@ -80,11 +81,13 @@ class Analysis(argparse.Namespace):
         rule = Monitoring.from_toml(path, self._log_rank if self.log_rank else self.main)
         return rule if rule.better or not self.better else rule.replace(better=self.better)
 
-    def main(self, trial: Trial) -> Estimate:
+    @property
+    def main(self) -> Callable[[Trial], Estimate]:
+        """A saved report knows this function by its name and options."""
         options: dict[str, Any] = {"times": self.times, "by": self.by, "ties": self.ties, "q": self.quantile}
         options |= {"model": self.model and cox(), "plateau": self.plateau}
         options["curve"] = None if self.curve == CURVES[0] else self.curve
-        return with_options(self.estimand, ESTIMANDS[self.estimand], adjust=self.adjustment, **options)(trial)
+        return with_options(self.estimand, ESTIMANDS[self.estimand], adjust=self.adjustment, **options)
 
     def __call__(self, trial: Trial) -> dict[str, Any]:
         main = self.main(trial)
@@ -112,8 +115,10 @@ class Analysis(argparse.Namespace):
     def theta(self, main: Estimate) -> str:
         return self.contrast or ("ratio" if main.scale == "log" else "difference")
 
-    def _log_rank(self, trial: Trial) -> SuperiorityTest:
-        return log_rank(trial, self.adjustment, None, self.alpha, self.better, self.multiplicity or "none")
+    @property
+    def _log_rank(self) -> Callable[[Trial], SuperiorityTest]:
+        options = {"alpha": self.alpha, "better": self.better, "multiplicity": self.multiplicity or "none"}
+        return functools.partial(log_rank, adjust=self.adjustment, **options)
 
     def _between_arms(self, main: Estimate, arms: Sequence[Label]) -> dict[str, Any]:
         results: dict[str, Any] = {}

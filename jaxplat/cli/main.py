@@ -16,7 +16,7 @@ from ..base.version import __version__
 from ..compute.cache import cache_enabled
 from ..results.display import printable
 from ..simulation.cluster import WAITING
-from . import analyze, benchmark, check, demo, plan, simulate, studies
+from . import analyze, benchmark, check, demo, forecast, plan, simulate, studies
 
 
 def parser() -> argparse.ArgumentParser:
@@ -26,6 +26,7 @@ def parser() -> argparse.ArgumentParser:
     for name, summary, arguments, run in (
         ("demo", "generate a small platform trial and analyze it", demo.arguments, demo.run),
         ("analyze", "analyze a trial's file", analyze.arguments, analyze.run),
+        ("forecast", "predict when a running trial will reach its counts of events", forecast.arguments, forecast.run),
         ("simulate", "simulate a design's operating characteristics", simulate.arguments, simulate.run),
         ("plan", "find a design's power, size and allocation without simulating", plan.arguments, plan.run),
         ("check", "check an analysis against itself, on a design", check.arguments, check.run),

@@ -24,7 +24,7 @@ _CHECKS_BY_MODULE = {
     "sizes": ("constancy", "noninferiority"),
     "profiles": ("profile", "ranking"),
     "primary": ("estimands", "log-rank"),
-    "looks": ("monitoring", "adaptation"),
+    "looks": ("monitoring", "adaptation", "forecast"),
     "covariates": ("baseline", "doubly-robust"),
     "plans": ("planning", "allocation"),
     "alarms": ("alarms",),

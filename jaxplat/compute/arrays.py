@@ -121,6 +121,28 @@ def each(function: Callable[..., Any], *arrays: Array) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, *arrays))
 
 
+def each_in_turn(function: Callable[..., Any], *arrays: Array) -> Any:
+    """As `each`, but one at a time under tracing too, which takes less memory."""
+    return jax.lax.map(lambda row: function(*row), arrays) if is_traced(arrays) else each(function, *arrays)
+
+
+def replaced_where(needed: Array, compute: Callable[[Any, Any], Any], values: Array) -> Array:
+    """`values`, with `compute(i, True)` at each place i where it is `needed`.
+
+    Compiled code does no work for the other places. Under `vmap` it does as much as the neediest member of the batch
+    asks for, and the others then get `compute(i, False)`, whose result is dropped.
+    """
+    if not is_traced(needed, values):
+        return np.array([compute(i, True) if needed[i] else value for i, value in enumerate(values)], float)
+
+    def one_more(state: Any) -> Any:
+        to_do, found = state
+        i = to_do.argmax()
+        return to_do & (np.arange(len(to_do)) != i), found.at[i].set(compute(i, to_do[i]))
+
+    return jax.lax.while_loop(lambda state: state[0].any(), one_more, (needed, jnp.asarray(values, float)))[1]
+
+
 def tally(codes: np.ndarray, size: int) -> np.ndarray:
     """`np.bincount`, a run at a time: NumPy first widens all the codes, which for millions costs more than counting."""
     runs = (np.bincount(codes[first : first + _RUN], minlength=size) for first in range(0, len(codes), _RUN))

@@ -1,26 +1,24 @@
-"""Running a user's analysis: what it may return, and its value at a design's population."""
+"""Running a user's analysis: with a rule, and for its value at a design's population."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
-import numpy as np
 
 from ..base.errors import InputError, muted, shown, unknown
 from ..compute.arrays import own_settings
-from ..monitoring.look import tested
+from ..monitoring.evidence import result_and_test
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring
-from ..results.plain_array import PlainArray
+from ..results.named import named_results
 from ..results.result import Result
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
 
 Analysis: TypeAlias = Callable[[Trial], Any]
-ONLY_RESULT = "result"
 
 
 def require_analysis(analysis: Any) -> None:
@@ -28,42 +26,17 @@ def require_analysis(analysis: Any) -> None:
         raise InputError(f"The analysis must be a function of a trial, not {analysis!r:.60}.")
 
 
-def named_results(output: Any) -> dict[str, Result]:
-    """An analysis's output as a flat dict. Nested names are joined by dots, and a lone result is called "result"."""
-    named = list(_flattened(output, ()))
-    if not named:
-        raise InputError(f"The analysis returned an empty {type(output).__name__}.")
-    names = [name for name, _ in named]
-    if len(set(names)) < len(names):
-        raise InputError(f"The analysis returns two results called {shown(max(names, key=names.count))}; rename one.")
-    return dict(named)
-
-
-def _flattened(output: Any, path: tuple[str, ...]) -> Iterator[tuple[str, Result]]:
-    name = ".".join(path) if path else ONLY_RESULT
-    if isinstance(output, Mapping) and all(isinstance(key, str) for key in output):
-        for key, item in output.items():
-            yield from _flattened(item, (*path, key))
-    elif isinstance(output, tuple | list):
-        for key, item in zip(getattr(output, "_fields", range(len(output))), output, strict=True):
-            yield from _flattened(item, (*path, str(key)))
-    elif isinstance(output, jax.Array | np.ndarray | np.number | np.bool_ | int | float):
-        yield name, PlainArray(output)
-    elif hasattr(output, "stored_as"):
-        yield name, output
-    else:
-        raise InputError(
-            "An analysis returns an Estimate, a test or an array, or tuples and dicts of those with text keys. "
-            f"Here {name!r} is a {type(output).__name__}."
-        )
-
-
 def with_rule(analysis: Analysis | None, rule: Monitoring | None) -> Analysis:
-    """The analysis, with the rule's test of the whole trial as one more result."""
+    """The analysis, with the rule's test of the whole trial as one more result, if it has one."""
     if rule is None:
         require_analysis(analysis)
         return analysis  # type: ignore[return-value]
-    return lambda trial: own_results(analysis, trial) | {MONITORING: tested(rule, trial)[1]}
+
+    def with_its_test(trial: Trial) -> dict[str, Result]:
+        results, test = own_results(analysis, trial), result_and_test(rule, trial)[1]
+        return results if test is None else results | {MONITORING: test}
+
+    return with_its_test
 
 
 def own_results(analysis: Analysis | None, trial: Trial) -> dict[str, Result]:

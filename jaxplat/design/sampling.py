@@ -64,7 +64,8 @@ def sample(model: Model, sampler: Sampler | None, seed: int, replicates: np.ndar
     present = slice(None) if trial.counts is None else np.ravel(trial.counts) > 0
     trial = jax.tree.map(lambda x: np.ravel(np.asarray(x))[present], dataclasses.replace(trial, counts=None))
     require_sound(trial)
-    return trial
+    has_a_cut = censored and structure.dated and not structure.event_driven and np.isfinite(model.numbers.cut)
+    return dataclasses.replace(trial, cut_on=float(model.numbers.cut)) if has_a_cut else trial
 
 
 def require_sound(trial: Trial) -> None:

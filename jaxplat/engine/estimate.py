@@ -153,7 +153,7 @@ def _differentiated(estimand: Callable[[Measure], Any], P: Measure) -> tuple[Mom
         return traced_once(promise_of(estimand), shapes_of(P), trace)
 
     (staged, used, largest), enlarged, notes = traced_on(P), None, []
-    uses.current().inexact |= used.inexact
+    uses.pass_on(used)
     if not is_traced(P):
         require_room(largest)
     try:

@@ -46,7 +46,7 @@ def choose_route(request: Request) -> Route:
     schema, types = columns_seen(request.scope)
     shapes = (request.check, schema, tuple(types.items()))
     staged, used = traced_once(request.promise, shapes, lambda: _survey(request, schema, types))
-    uses.current().inexact |= used.inexact
+    uses.pass_on(used)
     # One that holds a value per atom could act on their number, which is not the stand-in's.
     if request.promise is None and not used.raw_values and not is_traced(staged):
         request = request._replace(promise=staged.identity)

@@ -18,6 +18,7 @@ from ..compute import backend
 from ..compute.arrays import Array, Float, float64, namespace, pytree
 from ..compute.normal.basics import chi_squared_tail
 from ..compute.staging import require_function
+from ..measures import uses
 from ..measures.measure import few_values
 from ..results import summaries
 from ..results.estimate import Estimate, new_estimate
@@ -186,6 +187,7 @@ def _levels(trial: Trial, name: str) -> dict[Label, Any]:
         return {level: backend.take(codes, trial.cell) == code for code, level in enumerate(levels)}
     if name not in columns or (name == "outcome" and schema.eventless):
         raise unknown("covariate, baseline column or kept column", name, [*trial.covariates, *columns])
+    uses.current().columns.add(name)
     if name in (labels := dict(schema.labels)):
         return {level: columns[name] == code for code, level in enumerate(labels[name]) if str(level).strip()}
     values = dict(schema.values).get(name, ())

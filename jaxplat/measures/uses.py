@@ -33,6 +33,12 @@ def recording() -> contextlib.AbstractContextManager[Uses]:
     return setting(_recording, Uses())
 
 
+def pass_on(used: Uses) -> None:
+    """Tell whatever is recording outside what it needs to know of an inner estimand."""
+    current().inexact |= used.inexact
+    current().columns |= used.columns
+
+
 def current() -> Uses:
     """The record being collected, or else one that nobody will read."""
     return _recording.get() or Uses()

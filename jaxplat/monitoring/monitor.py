@@ -3,56 +3,64 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.errors import InputError, listing, muted, shown, warn
-from ..base.labels import Label, as_list, position
+from ..base import limits
+from ..base.errors import InputError, muted, shown, warn
 from ..compute.arrays import Array, float64
-from ..compute.normal.across_looks import next_boundary
 from ..compute.normal.basics import correlation_of
 from ..inference.superiority import SuperiorityTest
+from ..measures import uses
 from ..results.estimate import Estimate
-from ..results.flags import Note
+from ..results.flags import MEANING, Flag, has
 from ..results.intervals import Intervals
+from ..results.named import named_results
 from ..results.result import require_concrete
-from ..trials.as_of import cut_at, day_of, known_on
+from ..trials.as_of import cut_at, date_shown
 from ..trials.trial import Trial, require_trial
-from .boundaries import cumulative_alpha, efficacy_boundaries, futility_boundaries
-from .look import Decision, canonical, counts_toward, decided, in_comparison, influence_of, size_notes, size_of, tested
-from .report import HeldLook, MonitoringReport
+from .boundaries import MOST_LOOKS
+from .doubts import BOUNDARIES_ALONE, excess_size, kept_column_notes, size_notes
+from .earlier import Overrules, carried_over
+from .evidence import in_comparison, influence_of, result_and_test, statistics_and_flags
+from .history import HeldLook, information_of, state_after
+from .look import Decision, Look, checked_decisions
+from .report import MonitoringReport, Subject
 from .rule import Monitoring, require_rule
-
-
-@dataclasses.dataclass
-class _Arm:
-    """One arm's looks so far."""
-
-    looks: list[HeldLook] = dataclasses.field(default_factory=list)
-    influence: list[Array] = dataclasses.field(default_factory=list)
-
-    @property
-    def is_open(self) -> bool:
-        return not self.looks or self.looks[-1].decision == Decision.CONTINUE
+from .schedule import Due, Schedule, first_entry
+from .step import Evidence, State, Stopping
 
 
 @float64
-def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = False) -> MonitoringReport:
+def monitor(
+    trial: Trial,
+    rule: Monitoring,
+    dates: Any = None,
+    final: Any = False,
+    *,
+    earlier: MonitoringReport | None = None,
+    overrule: Any = None,
+) -> MonitoringReport:
     """Apply a rule to a trial's data, as they stood at each look that they have reached.
 
-    The error is spent by the counts observed, and the last look spends what remains. An arm's looks end with its first
-    decision to stop.
+    The error is spent by the counts observed. The last look is the one that reaches the last count or date, or the one
+    that `final` declares. An arm's looks end with its first decision to stop.
 
     Args:
         trial: The data, with enrollment dates.
         rule: A `Monitoring`.
-        dates: When the looks were held, if not on the days that the counts were reached: a list, or one for each arm.
-        final: Make the end of the data the last look, for every arm that is still open.
+        dates: Every look that was held, if not on the days that the counts were reached: a list, or one for each arm.
+        final: Make the end of the data the last look, for every arm that is still open. Or a dict from some arms to
+            the dates of their last looks.
+        earlier: The report of the last meeting. Its looks stand as they were reported, whatever data came late.
+        overrule: The looks at which an arm went on past a stop for futility, as in {"A": [1]}.
 
     Returns:
-        A report with `.to_frame()`, `.final()` and `.plot()`.
+        A `MonitoringReport`.
 
     >>> import jaxplat as jp
     >>> design = jp.Design(arms={"A": 0.3}, strata={"all": {"rate": 0.1}}, windows=[{"end": 6, "per_arm": 200}], cut=24)
@@ -61,141 +69,199 @@ def monitor(trial: Trial, rule: Monitoring, dates: Any = None, final: bool = Fal
     """
     require_trial(trial)
     require_concrete(trial, "monitor()")
-    require_rule(rule)
-    known = np.asarray(known_on(trial))
-    members, counting = np.asarray(in_comparison(trial)), trial.mass * counts_toward(rule.counted, trial)
-    counted = counting * (members if rule.per == "arm" or rule.dates is not None else np.ones(members.shape))
-    end = float(known[trial.mass > 0].max())
-    due = [
-        _dates_of_looks(trial, rule, arm, known, weights, dates, end, final)
-        for arm, weights in zip(trial.arms, counted, strict=True)
+    schedule = Schedule(trial, require_rule(rule), dates, final)
+    looks, doubts = carried_over(earlier, schedule)
+    with uses.recording() as used:
+        committee = _Committee(schedule, looks, Overrules(overrule, trial), earlier.subject if earlier else None)
+        while committee.hold_next_look():
+            pass
+
+    correlations = [committee.correlation(a) for a in range(len(looks))]
+    excess = [
+        excess_size(np.array([look.efficacy for look in held]), information_of(held), correlation) if held else 0.0
+        for held, correlation in zip(looks, correlations, strict=True)
     ]
-    arms, notes = [_Arm() for _ in trial.arms], list(map(Note, trial.notes))
-    report = MonitoringReport(rule, {}, None, None, None, trial.protocol.calendar, ())
-    for date in sorted({date for each in due for date in each}):
-        looking = [a for a, arm in enumerate(arms) if arm.is_open and date in due[a]]
-        if not looking:
-            continue
-        now = dataclasses.replace(cut_at(trial, date, known), remarks=())
-        with muted():
-            test = tested(rule, now)[1]
-            effect: Any = test.tested if test.effect is None else test.effect()
-        influence, basis = influence_of(test, now), test.tested or effect
-        said = (*basis.methods, *effect.methods)
-        report = dataclasses.replace(report, quantity=effect.quantity, null=test.null, better=test.better, methods=said)
-        for a in looking:
-            arms[a].influence.append(influence[a])
-            seen = np.asarray(trial.mass * (np.asarray(trial.entry) <= date)) * members[a]
-            figures = {
-                "participants": seen[trial.arm > 0].sum(),
-                "events": seen[(trial.event == 1) & (known <= date)].sum(),
-            }
-            count, is_end = float(counted[a] @ (known <= date)), final and date == due[a][-1]
-            arms[a].looks.append(_held(rule, arms[a], trial, a, date, count, is_end, test, effect, figures))
-            own = [
-                note.text
-                for note in (*test.all_remarks(), *effect.lasting_remarks())
-                if note.rows is None or a in note.rows
-            ]
-            notes += [
-                Note(f"At look {len(arms[a].looks)} of {shown(trial.arms[a])}: {text}") for text in dict.fromkeys(own)
-            ]
-        if rule.stop == "trial" and any(arms[a].looks[-1].decision == Decision.EFFICACY for a in looking):
-            for arm in filter(lambda arm: arm.looks and arm.is_open, arms):
-                arm.looks[-1] = arm.looks[-1]._replace(decision=Decision.TRIAL_STOPPED)
-            break
-    if rule.correlation == "canonical":
-        sizes = [_sizes(arm.looks) if len(arm.looks) > 1 else (0.0, 0.0) for arm in arms]
-        notes += size_notes(trial.arms, sizes, rule.alpha)
-    notes = list({note.text: note for note in notes}.values())
-    warn(*(note.text for note in notes[len(trial.notes) :]))
-    looks = {label: arm.looks for label, arm in zip(trial.arms, arms, strict=True)}
-    return dataclasses.replace(report, looks=looks, notes=tuple(note.text for note in notes))
-
-
-def _dates_of_looks(
-    trial: Trial,
-    rule: Monitoring,
-    arm: Label,
-    known: np.ndarray,
-    weights: np.ndarray,
-    held: Any,
-    end: float,
-    final: bool,
-) -> list[float]:
-    if isinstance(held, Mapping):
-        for label in held:
-            position("arm", label, trial.arms)
-        held = held.get(arm)
-    if held is not None:
-        days = [day_of(trial, date) for date in as_list(held)]
-        if len(days) > len(rule.targets) or (np.diff(days) <= 0).any():
-            raise InputError(
-                f"The looks are out of order, or too many: give up to {len(rule.targets)} increasing dates, not "
-                f"{listing(as_list(held))}."
-            )
-    elif rule.dates is not None:
-        days = [day for day in (day_of(trial, date) for date in rule.dates) if day <= end]
-    else:
-        order = np.argsort(known, kind="stable")
-        places = np.searchsorted(np.cumsum(weights[order]), rule.targets - 1e-9)
-        days = np.unique(known[order][places[places < len(order)]]).tolist()  # One day's events can reach two counts.
-    return [*[day for day in days if day < end][: len(rule.targets) - 1], end] if final else days
-
-
-def _held(
-    rule: Monitoring,
-    arm: _Arm,
-    trial: Trial,
-    a: int,
-    date: float,
-    count: float,
-    is_end: bool,
-    test: SuperiorityTest,
-    effect: Estimate,
-    figures: dict[str, Any],
-) -> HeldLook:
-    planned, k = rule.boundaries, len(arm.looks)
-    counts = np.array([*(look.counted for look in arm.looks), count])
-    is_last = is_end or k + 1 == len(rule.targets) or (rule.dates is None and count >= rule.targets[-1])
-    times, information = planned.fractions[: k + 1], np.maximum(counts, 1e-9)
-    if rule.dates is None:
-        # Past the last count, as when it is overrun, the information goes on in proportion.
-        times = information = np.maximum(
-            np.interp(counts, [0, *rule.targets, 1e6 * rule.targets[-1]], [0, *planned.fractions, 1e6]), 1e-9
-        )
-    influence = np.array(arm.influence)
-    estimated = correlation_of(trial.origin.covariance(influence.T))
-    correlation = estimated if rule.correlation == "estimated" else canonical(information)
-    upper = efficacy_boundaries(times, information, rule.alpha, rule.efficacy, len(rule.targets), ends=is_last)
-    lower = futility_boundaries(times, upper, rule.futility, rule.power, planned.drift, len(rule.targets))[-1]
-    if rule.spends and rule.correlation == "estimated":
-        spare = np.eye(len(rule.targets))  # With as many looks as are planned, the quadrature is that of a simulation.
-        spare[: k + 1, : k + 1] = correlation
-        earlier = np.full(len(spare), np.inf)
-        earlier[:k] = [np.inf if np.isnan(look.statistic) else look.efficacy for look in arm.looks]
-        upper[-1] = next_boundary(
-            spare, earlier, k, cumulative_alpha(times, rule.alpha, rule.efficacy, ends=is_last)[-1]
-        )
-    z, lower = float(test.statistic[a]), -np.inf if is_last else lower
-    repeated = Intervals(effect).limits(min(upper[-1], 30.0))
-    return HeldLook(
-        date=date,
-        counted=float(count),
-        **figures,
-        estimate=float(effect.value[a]),
-        std_error=float(effect.std_error[a]),
-        lower=float(repeated[0][a]),
-        upper=float(repeated[1][a]),
-        statistic=z,
-        efficacy=float(upper[-1]),
-        futility=float(lower),
-        decision=Decision(int(decided(np.array(z), upper[-1], lower, is_last))),
-        correlation=correlation,
-        estimated_correlation=estimated,
+    notes = [
+        f"At look {number} of {shown(arm)}: {text}"
+        for arm, held in zip(trial.arms, looks, strict=True)
+        for number, look in enumerate(held, 1)
+        for text in look.notes
+    ]
+    notes += [*rule.notes, *schedule.notes, *doubts, *committee.overrules.notes(looks)]
+    notes += [*kept_column_notes(trial, used.columns), *size_notes(rule, trial.arms, excess)]
+    notes += [BOUNDARIES_ALONE] if rule.decide is not None and committee.subject.quantity else []
+    warn(*notes)
+    return MonitoringReport(
+        rule=rule,
+        looks=dict(zip(trial.arms, looks, strict=True)),
+        correlations=dict(zip(trial.arms, correlations, strict=True)),
+        subject=committee.subject,
+        control=trial.control,
+        has_events=trial.protocol.outcome.has_events,
+        calendar=trial.protocol.calendar,
+        first_entry=first_entry(trial),
+        data_end=schedule.end,
+        notes=tuple(dict.fromkeys([*trial.notes, *notes])),
     )
 
 
-def _sizes(looks: list[HeldLook]) -> tuple[float, float]:
-    efficacy = np.array([np.inf if np.isnan(look.statistic) else look.efficacy for look in looks])
-    return size_of(efficacy, looks[-1].correlation), size_of(efficacy, looks[-1].estimated_correlation)
+class _Analysis(NamedTuple):
+    """The rule's estimand, on the data of one date."""
+
+    trial: Trial
+    result: Any
+    test: SuperiorityTest | None
+    influence: Array
+
+    @classmethod
+    def on(cls, date: float, schedule: Schedule) -> _Analysis:
+        trial = dataclasses.replace(cut_at(schedule.trial, date, schedule.known), remarks=())
+        with muted():
+            result, test = result_and_test(schedule.rule, trial)
+        shape = len(trial.arms), len(trial.time)
+        return cls(trial, result, test, np.broadcast_to(0.0, shape) if test is None else influence_of(test, trial))
+
+
+class _Committee:
+    """Holds one look after another, and adds each to `looks`."""
+
+    def __init__(
+        self, schedule: Schedule, looks: list[list[HeldLook]], overrules: Overrules, subject: Subject | None
+    ) -> None:
+        self.schedule, self.looks, self.overrules, self.subject = schedule, looks, overrules, subject or Subject()
+        self.trial, self.rule = schedule.trial, schedule.rule
+        self.stopping = Stopping.of(self.rule, schedule.marks)
+        self.members = np.asarray(in_comparison(self.trial))
+        self.influence: list[list[Array]] = [[] for _ in looks]
+        for date in sorted({look.date for held in looks for look in held}):
+            analysis = _Analysis.on(date, schedule)
+            self._describe(analysis)
+            for a, held in enumerate(looks):
+                self.influence[a] += [analysis.influence[a].copy() for look in held if look.date == date]
+        for a, held in enumerate(looks):
+            held[:] = [overrules.applied(a, number, look) for number, look in enumerate(held, 1)]
+        self._note_stops(state_after(self.stopping, looks))
+
+    def hold_next_look(self) -> bool:
+        """False once there is none that the data have reached."""
+        state = state_after(self.stopping, self.looks)
+        due = [Due() if state.decision[a] else self.schedule.next_look(a, held) for a, held in enumerate(self.looks)]
+        if math.isinf(date := min(each.date for each in due)):
+            return False
+        looking, analysis = np.array([each.date == date for each in due]), _Analysis.on(date, self.schedule)
+        for a in np.flatnonzero(looking).tolist():
+            limits.check(len(self.looks[a]) + 1, MOST_LOOKS, "looks")
+            self.influence[a].append(analysis.influence[a].copy())
+        state, correlation = self._with_correlations(state)
+        evidence = Evidence(
+            date,
+            looking,
+            self.schedule.counts(date),
+            statistics_and_flags(analysis.result, analysis.test, len(looking))[0],
+            is_end=np.array([each.is_end for each in due]),
+            overruled=self.overrules.at_next(self.looks),
+            correlation=correlation,
+            trial=analysis.trial,
+            result=analysis.result,
+        )
+        state, look = self.stopping.step(state, evidence, None if self.rule.decide is None else self._decide)
+        effect = self._describe(analysis)
+        for a in np.flatnonzero(looking).tolist():
+            self._require_an_entry(a, look)
+            number, held = len(self.looks[a]) + 1, self._record(a, state, look, effect, analysis)
+            self.looks[a].append(self.overrules.applied(a, number, held))
+        self._note_stops(state)
+        return True
+
+    def correlation(self, a: int) -> np.ndarray:
+        """Between an arm's looks, from their influence functions."""
+        if not self.influence[a]:
+            return np.zeros((0, 0))
+        return np.asarray(correlation_of(self.trial.origin.covariance(np.array(self.influence[a]).T)))
+
+    def _with_correlations(self, state: State) -> tuple[State, np.ndarray | None]:
+        """The state with those between its looks; and those of the look now being held with them."""
+        if state.correlation is None:
+            return state, None
+        matrices, rows = np.array(state.correlation), np.zeros(state.dates.shape)
+        for a, held in enumerate(self.looks):
+            if len(self.influence[a]) > len(held) > 0:
+                at, correlation = [look.stage - 1 for look in held], self.correlation(a)
+                matrices[a][np.ix_(at, at)], rows[a, at] = correlation[:-1, :-1], correlation[-1, :-1]
+        return state._replace(correlation=matrices), rows
+
+    def _decide(self, look: Look) -> Array:
+        """The function gets JAX's arrays, as it does in a simulation."""
+        assert self.rule.decide is not None
+        with muted():
+            answer = self.rule.decide(jax.tree.map(jnp.asarray, look))
+        return np.asarray(checked_decisions(answer, len(self.looks)))
+
+    def _describe(self, analysis: _Analysis) -> Estimate | None:
+        """Note what the looks are at, and return its estimate."""
+        if (test := analysis.test) is None:
+            return None
+        with muted():
+            effect: Estimate = test.tested if test.effect is None else test.effect()
+        methods = (*(test.tested or effect).methods, *effect.methods)
+        before, self.subject = self.subject, Subject(effect.quantity, test.null, test.better, methods)
+        if before.quantity is not None and before.hypothesis != self.subject.hypothesis:
+            raise InputError(
+                f"The rule has changed since the earlier report: it tested {before.hypothesis}, and now tests "
+                f"{self.subject.hypothesis}."
+            )
+        return effect
+
+    def _require_an_entry(self, a: int, look: Look) -> None:
+        rule = self.rule
+        if isinstance(rule.efficacy, tuple) and look.stage[a] >= len(rule.targets) and not look.is_last[a]:
+            raise InputError(
+                f"The look of {shown(self.trial.arms[a])} on {date_shown(self.trial, float(look.date))} does not reach "
+                f"the last of the rule's {rule.counted.replace('_', ' ')}, so it is an interim look, and the list of "
+                "efficacy z has no entry left for one. Give final=True (--final) if it is the last. Only a spending "
+                "function allows for extra looks."
+            )
+
+    def _record(self, a: int, state: State, look: Look, effect: Estimate | None, analysis: _Analysis) -> HeldLook:
+        trial, at = self.trial, (a, look.stage[a] - 1)
+        enrolled = trial.mass * self.members[a] * (np.asarray(trial.entry) <= look.date)
+        events = enrolled * (trial.event == 1) * (self.schedule.known <= look.date)
+        efficacy = float(state.efficacy[at])
+        figures: dict[str, Any] = dict.fromkeys(("estimate", "std_error", "lower", "upper"), math.nan)
+        if effect is not None:
+            lower, upper = (limit[a] for limit in Intervals(effect).limits(min(efficacy, 30.0))[:2])
+            if math.isinf(efficacy) and not math.isnan(effect.value[a]):
+                lower, upper = -math.inf, math.inf
+            figures = {"estimate": effect.value[a], "std_error": effect.std_error[a], "lower": lower, "upper": upper}
+        if analysis.test is None or effect is None:
+            notes = [text for part in named_results(analysis.result).values() for text in part.notes]
+        else:
+            remarks = (*analysis.test.all_remarks(), *effect.lasting_remarks())
+            notes = [note.text for note in remarks if note.rows is None or a in note.rows]
+        notes += [f"{MEANING[Flag.BAD_DECISION]}."] if has(state.flags[a], Flag.BAD_DECISION) else []
+        figures |= {
+            "date": look.date,
+            "counted": look.count[a],
+            "fraction": look.fraction[a],
+            "participants": enrolled[trial.arm > 0].sum(),
+            "arm_events": events[trial.arm > 0].sum(),
+            "control_participants": enrolled[trial.arm == 0].sum(),
+            "control_events": events[trial.arm == 0].sum(),
+            "statistic": look.statistic[a],
+            "efficacy": efficacy,
+            "futility": state.futility[at],
+        }
+        return HeldLook(
+            **{name: float(figure) for name, figure in figures.items()},
+            stage=int(look.stage[a]),
+            decision=Decision(int(state.decision[a])),
+            is_last=bool(look.is_last[a]),
+            overruled=bool(state.was_overruled[a]),
+            notes=tuple(dict.fromkeys(notes)),
+        )
+
+    def _note_stops(self, state: State) -> None:
+        """An arm that another's success has stopped shows that at its latest look."""
+        for held, decision in zip(self.looks, state.decision, strict=True):
+            if held and decision == Decision.TRIAL_STOPPED:
+                held[-1] = held[-1]._replace(decision=Decision.TRIAL_STOPPED)

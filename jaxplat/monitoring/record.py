@@ -11,6 +11,7 @@ from ..base import plotting
 from ..base.labels import Rows
 from ..compute.arrays import Array, Bool, Float, Int, pytree
 from ..results import summaries
+from ..results.flags import Flag, has
 from ..results.result import Headline, Result, require_concrete
 from .look import DECISIONS, Decision
 
@@ -52,7 +53,10 @@ class Decisions(Result):
         figures = self._rates(np.asarray(self.decision))
         for name in ("participants", "events", "duration"):
             figures |= summaries.mean(name, np.asarray(getattr(self, name)))
-        untested = np.asarray(np.isnan(self.statistics).all(axis=2))
+        # A rule with `decide` may need no statistic, and then raises no flag for the lack of one.
+        untested = np.asarray(
+            np.isnan(self.statistics).all(axis=2) & ((self.look == 0) | has(self.flags, Flag.UNDEFINED))
+        )
         return figures | summaries.troubles(untested, np.asarray(self.flags))
 
     def by_look(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""`MonitoringReport`: the looks that real data have had, and inference once an arm has stopped."""
+"""`MonitoringReport`: the looks that real data have had, and what follows from them."""
 
 from __future__ import annotations
 
@@ -10,45 +10,63 @@ import numpy as np
 import pandas as pd
 
 from ..base import plotting
+from ..base.errors import InputError, warn
+from ..base.files import PathLike
 from ..base.labels import Label
 from ..compute.arrays import float64
-from ..compute.normal.basics import normal_tail
-from ..compute.roots import host_root
-from ..results.display import Displayed
+from ..results.display import Displayed, cells
 from ..trials.dates import iso
-from .look import DECISIONS, Decision, size_of
+from .after_stopping import stagewise_drifts, stagewise_tail
+from .ahead import foreseen
+from .boundaries import chance_of_success, checked_drift
+from .doubts import BOUNDARIES_ALONE
+from .history import HeldLook, information_of, state_after
+from .look import DECISIONS, Decision
 from .rule import Monitoring
+from .step import Stopping, canonical
+
+_COUNTS = "participants events arm_participants control_participants arm_events control_events".split()  # noqa: SIM905
+_FIGURES = "estimate statistic efficacy futility decision lower upper".split()  # noqa: SIM905
 
 
-class HeldLook(NamedTuple):
-    date: float
-    counted: float  # of whatever the rule counts
-    participants: float
-    events: float
-    estimate: float
-    std_error: float
-    lower: float  # These limits are the repeated ones.
-    upper: float
-    statistic: float
-    efficacy: float
-    futility: float
-    decision: Decision
-    correlation: Any  # of the looks so far, as the boundaries take it
-    estimated_correlation: Any
+class Subject(NamedTuple):
+    """What the looks estimate and test. It is empty before the first, and for a rule that has no statistic."""
+
+    quantity: Any = None
+    null: Any = None
+    better: Any = None
+    methods: tuple[str, ...] = ()
+
+    @property
+    def hypothesis(self) -> str:
+        return f"that the {self.quantity.name} is {'below' if self.better == 'lower' else 'above'} {self.null:.10g}"
+
+    def drift_at(self, effect: Any, look: HeldLook) -> Any:
+        """The mean of this look's z if the estimate's true value is `effect`."""
+        quantity, sign = self.quantity, 1 if self.better == "lower" else -1
+        true, null, (_, unit) = (quantity.to_scale(x, quantity.scale) for x in (effect, self.null, look.estimate))
+        return sign * (null[0] - true[0]) * unit / look.std_error
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MonitoringReport(Displayed):
-    """What `monitor` found."""
+    """What `monitor` found. Save it after each meeting, and give it to the next as `earlier=`."""
 
     rule: Monitoring
     looks: dict[Label, list[HeldLook]]
-    quantity: Any  # These three are None before the first look.
-    null: Any
-    better: Any
+    correlations: dict[Label, np.ndarray]  # between each arm's looks, as estimated
+    subject: Subject
+    control: Label
+    has_events: bool
     calendar: bool
-    methods: tuple[str, ...]
+    first_entry: float
+    data_end: float
     notes: tuple[str, ...] = ()
+
+    @property
+    def quantity(self) -> Any:
+        """What the looks estimate; None before the first."""
+        return self.subject.quantity
 
     def to_frame(self) -> pd.DataFrame:
         """One row per arm and look.
@@ -56,15 +74,19 @@ class MonitoringReport(Displayed):
         Returns:
             `arm`, `look`, `date`, the arm's own `participants`, its comparison's `events`, `estimate`, `statistic`, the
             boundaries `efficacy` and `futility`, `decision`, and `lower` and `upper`: limits that hold at all looks at
-            once.
+            once. Then `arm_participants`, `control_participants`, `arm_events` and `control_events`; the `fraction` by
+            which error was spent; and whether a stop for futility was `overruled`.
         """
-        held = [
-            x._asdict() | {"arm": arm, "look": k} for arm, looks in self.looks.items() for k, x in enumerate(looks, 1)
+        sides: list[dict[str, Any]] = [
+            x._asdict() | {"arm": arm, "look": k, "arm_participants": x.participants}
+            for arm, looks in self.looks.items()
+            for k, x in enumerate(looks, 1)
         ]
-        names = "arm look date participants events estimate statistic efficacy futility decision lower upper"
-        frame = pd.DataFrame(held, columns=names.split())
+        rows = [row | {"events": row["arm_events"] + row["control_events"]} for row in sides]
+        names = ["arm", "look", "date", *_COUNTS[:2], *_FIGURES, *_COUNTS[2:], "fraction", "overruled"]
+        frame = pd.DataFrame(rows, columns=names)
         frame["decision"] = DECISIONS[frame.decision.to_numpy(int)].tolist()
-        frame = frame.round({"participants": 0, "events": 0}).astype({"participants": int, "events": int})
+        frame = frame.round(dict.fromkeys(_COUNTS, 0)).astype(dict.fromkeys(_COUNTS, int) | {"overruled": bool})
         return frame.assign(date=[iso(day) for day in frame.date]) if self.calendar else frame
 
     @float64
@@ -76,13 +98,28 @@ class MonitoringReport(Displayed):
             `arm`, `look`, `decision`, `naive`, the median-unbiased `estimate`, `lower` and `upper` at the level 1 - 2
             alpha, and the one-sided `p_value`.
         """
-        rows = []
-        for arm, looks in self.looks.items():
-            if looks and (last := looks[-1]).decision != Decision.CONTINUE:
-                rows.append(
-                    (arm, len(looks), DECISIONS[last.decision].item(), last.estimate, *self._after_stopping(looks))
-                )
-        return pd.DataFrame(rows, columns=["arm", "look", "decision", "naive", "estimate", "lower", "upper", "p_value"])
+        rows = [
+            (arm, len(looks), DECISIONS[looks[-1].decision].item(), looks[-1].estimate, *self._after_stopping(arm))
+            for arm, looks in self.looks.items()
+            if looks and looks[-1].decision != Decision.CONTINUE
+        ]
+        return self._table(rows, ["arm", "look", "decision", "naive", "estimate", "lower", "upper", "p_value"])
+
+    @float64
+    def conditional_power(self, effect: float | str = "trend") -> pd.DataFrame:
+        """The chance of crossing an efficacy boundary at a later look, given the latest z. Futility is ignored.
+
+        The later looks are those planned above the latest count, and their correlation is the canonical one.
+
+        Args:
+            effect: What is assumed from here on: a value of the estimate; "trend" for the one that the z suggests;
+                "null"; or "predictive", which averages over its posterior under a flat prior.
+
+        Returns:
+            `arm`, `look` and `power`, for each arm that continues or has stopped for futility.
+        """
+        rows = [(arm, len(self.looks[arm]), self.power_of(arm, [effect])[0]) for arm in self.undecided]
+        return self._table(rows, ["arm", "look", "power"])
 
     def conclusions(self) -> list[str]:
         """Where each arm stands, in one plain sentence."""
@@ -93,61 +130,124 @@ class MonitoringReport(Displayed):
             Decision.NOT_REJECTED: "did not cross the efficacy boundary by its last look",
             Decision.TRIAL_STOPPED: "was stopped after look {} by another arm's success",
         }
-        return [
-            f"{arm} {outcomes[looks[-1].decision].format(len(looks)) if looks else 'has had no look yet'}."
-            for arm, looks in self.looks.items()
-        ]
+        if self.rule.decide is not None:
+            outcomes = {decision: f'has the decision "{DECISIONS[decision]}" at look {{}}' for decision in Decision}
+
+        def sentence(looks: list[HeldLook]) -> str:
+            if not looks:
+                return "has had no look yet"
+            overruled = [str(number) for number, look in enumerate(looks, 1) if look.overruled]
+            goes_on = overruled and looks[-1].decision == Decision.CONTINUE
+            text = ("continues after look {}" if goes_on else outcomes[looks[-1].decision]).format(len(looks))
+            return text + f"; a stop for futility was overruled at look {' and '.join(overruled)}" * bool(overruled)
+
+        return [f"{arm} {sentence(looks)}." for arm, looks in self.looks.items()]
 
     def plot(self) -> np.ndarray:
         """A panel for each arm: its statistic at each look, between the boundaries."""
         return plotting.draw("monitoring_plots.boundary_plot", self)
 
-    def _after_stopping(self, looks: list[HeldLook]) -> tuple[float, ...]:
-        last, scale, sign = looks[-1], self.quantity.scale, 1 if self.better == "lower" else -1
-        earlier = np.array([np.inf if np.isnan(look.statistic) else look.efficacy for look in looks[:-1]])
-        centres, units = self.quantity.to_scale([look.estimate for look in looks], scale)
-        errors, null = np.array([look.std_error for look in looks]) / units, self.quantity.to_scale(self.null, scale)[0]
-        shares = last.correlation[-1]
-        if self.rule.correlation == "estimated":
-            shares = np.where(errors > 0, errors[-1] / errors, shares)
-        p_value = stagewise_tail(earlier, last.statistic, last.correlation, 0 * shares)
-        drifts = stagewise_drifts(
-            earlier, sign * (null - centres[-1]) / errors[-1], last.correlation, shares, self.rule.alpha
-        )
-        middle, *limits = self.quantity.from_scale(null - sign * drifts * errors[-1], scale).tolist()
+    def save(self, path: PathLike) -> None:
+        """Write the report as JSON, atomically. It holds results by arm, and no participant's data.
+
+        Args:
+            path: The file, which `MonitoringReport.load` reads.
+        """
+        from .report_file import save
+
+        save(self, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> MonitoringReport:
+        """Read a saved report. Nothing in the file is executed, so its rule has only the names of its functions.
+
+        Args:
+            path: A file that `save` wrote.
+
+        Returns:
+            The report.
+        """
+        from .report_file import load
+
+        return load(path)
+
+    @property
+    def undecided(self) -> list[Label]:
+        """The arms that have conditional power."""
+        if self.rule.dates is not None:
+            raise InputError(
+                "Conditional power needs the information that is still to come, and a rule by dates plans none. Give "
+                "the rule counts, and monitor the dates of its looks as dates=."
+            )
+        return [
+            arm
+            for arm, looks in self.looks.items()
+            if looks and looks[-1].decision in (Decision.CONTINUE, Decision.FUTILITY) and not looks[-1].is_last
+        ]
+
+    def power_of(self, arm: Label, effects: Any) -> list[float]:
+        """One arm's conditional power at each of these effects."""
+        effects, looks = [checked_drift(effect, "effect") for effect in effects], self.looks[arm]
+        if math.isnan(looks[-1].statistic):
+            return [math.nan] * len(effects)
+        information, efficacy = self.ahead_of(arm)[:2]
+        information = np.append(information_of(looks)[-1], information) / self.rule.targets[-1]
+        drifts = [x if isinstance(x, str) else self._drift(x, looks[-1]) / math.sqrt(information[0]) for x in effects]
+        return [
+            chance_of_success(information, efficacy, looks[-1].statistic, x) if x == x else math.nan for x in drifts
+        ]
+
+    def ahead_of(self, arm: Label) -> tuple[Any, Any, Any]:
+        """The planned counts that an arm has yet to reach, and the efficacy and futility boundaries that they get."""
+        looks = [look._replace(decision=Decision.CONTINUE) for look in self.looks[arm]]
+        counts = self.rule.targets[self.rule.targets > (information_of(looks)[-1] + 1e-9 if looks else 0)]
+        stopping = Stopping.of(self.rule)
+        stopping = dataclasses.replace(stopping, kind=stopping.kind._replace(estimates_correlation=False))
+        state = state_after(stopping, [looks], more=len(counts))
+        state = foreseen(stopping, state, counts[None], counts[None], np.ones((1, len(counts)), bool))
+        later = np.flatnonzero(~np.isnan(state.dates[0]))[len(looks) :]
+        return counts, state.efficacy[0, later], state.futility[0, later]
+
+    def _drift(self, effect: float, look: HeldLook) -> float:
+        quantity = self.subject.quantity
+        if not np.isfinite(quantity.to_scale(effect, quantity.scale)[0]):
+            raise InputError(f"The {quantity.name} is on the {quantity.scale} scale, which has no value {effect:g}.")
+        return float(self.subject.drift_at(effect, look)) if look.std_error > 0 else math.nan
+
+    def _table(self, rows: list[Any], columns: list[str]) -> pd.DataFrame:
+        frame = pd.DataFrame(rows, columns=columns)
+        if self.rule.decide is not None and rows:
+            warn(BOUNDARIES_ALONE)
+            frame.attrs["notes"] = (BOUNDARIES_ALONE,)
+        return frame
+
+    def _after_stopping(self, arm: Label) -> tuple[float, ...]:
+        looks, (quantity, null, better, _) = self.looks[arm], self.subject
+        if quantity is None:
+            return (math.nan,) * 4
+        last, scale, sign = looks[-1], quantity.scale, 1 if better == "lower" else -1
+        earlier, is_estimated = np.array([look.efficacy for look in looks[:-1]]), self.rule.correlation == "estimated"
+        correlation: Any = self.correlations[arm] if is_estimated else canonical(information_of(looks))
+        centres, units = quantity.to_scale([look.estimate for look in looks], scale)
+        errors, null = np.array([look.std_error for look in looks]) / units, quantity.to_scale(null, scale)[0]
+        shares = np.where(errors > 0, errors[-1] / errors, correlation[-1]) if is_estimated else correlation[-1]
+        p_value = stagewise_tail(earlier, last.statistic, correlation, 0 * shares)
+        z = sign * (null - centres[-1]) / errors[-1]
+        drifts = stagewise_drifts(earlier, z, correlation, shares, self.rule.alpha)
+        middle, *limits = quantity.from_scale(null - sign * drifts * errors[-1], scale).tolist()
         return middle, *sorted(limits), p_value
 
     def _display(self) -> tuple[str, pd.DataFrame]:
-        heading = (
-            f"Looks at the {self.quantity.name}, with repeated {100 - 200 * self.rule.alpha:.4g}% limits"
-            if self.quantity
-            else "No look has been reached"
-        )
-        return heading, self.to_frame()
-
-
-def stagewise_tail(earlier: np.ndarray, z: float, correlation: np.ndarray, means: np.ndarray) -> float:
-    """The chance of success at an earlier look, or else of a z at least this large now."""
-    if math.isnan(z):
-        return math.nan
-    upper = np.append(earlier, z) - means
-    tails = normal_tail(upper)
-    return float(np.clip(size_of(upper, correlation), tails.max(), tails.sum()))
-
-
-def stagewise_drifts(
-    earlier: np.ndarray, z: float, correlation: np.ndarray, shares: np.ndarray, alpha: float
-) -> np.ndarray:
-    """The means of the last z at which that chance is a half, alpha and 1 - alpha.
-
-    Earlier means are these `shares` of it.
-    """
-    if not math.isfinite(z):
-        return np.full(3, np.nan)
-    low = min(z, *(earlier / np.maximum(shares[:-1], 1e-3)), 0) - 10 / max(shares.min(), 1e-3)
-    return np.array(
-        [
-            host_root(lambda x, p=p: stagewise_tail(earlier, z, correlation, x * shares) - p, low, z + 10, xtol=1e-8)
-            for p in (0.5, alpha, 1 - alpha)
-        ]
-    )
+        frame, quantity = self.to_frame(), self.subject.quantity
+        shown = frame[["arm", "look", "date"]].copy()
+        for name in ("participants", "events") if self.has_events else ("participants",):
+            shown[f"{name} (arm/control)"] = [f"{x}/{y}" for x, y in frame[[f"arm_{name}", f"control_{name}"]].values]
+        shown[_FIGURES] = frame[_FIGURES]
+        shown["decision"] = frame.decision.where(~frame.overruled, frame.decision + " (futility overruled)")
+        for name in ("efficacy", "futility", "lower", "upper"):
+            if (is_none := np.isinf(frame[name].astype(float))).any():
+                shown[name] = np.where(is_none, "none", cells(frame[name]))
+        if quantity is None:
+            heading = "Looks, as the rule's own function decided them" if len(frame) else "No look has been reached"
+            return heading, shown.drop(columns=[name for name in _FIGURES if name != "decision"])
+        return f"Looks at the {quantity.name}, with repeated {100 - 200 * self.rule.alpha:.4g}% limits", shown

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from ..base import limits
-from ..base.errors import InputError, between, joined, listing, one_of, whole
+from ..base.errors import InputError, between, joined, listing, one_of, warn, whole
 from ..base.files import PathLike
 from ..base.labels import as_list
 from ..base.toml import from_toml
@@ -21,11 +22,13 @@ from ..compute.staging import require_function
 from ..results.display import Displayed
 from ..trials.dates import as_days
 from ..trials.trial import Trial
-from .boundaries import Boundaries, boundaries, rising
+from .boundaries import Boundaries, planned_boundaries, rising
 from .rule_file import rule_fields
-from .spending import obrien_fleming
+from .selection import KeepBest
+from .spending import Recorded, SpendingTable, is_built_in, obrien_fleming, spent_by
 
 COUNTED = ("events", "control_events", "participants", "dates")
+_EXACT_COUNTS = 4096  # A spending function is evaluated at every whole count up to here, and at this many beyond.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +41,7 @@ class Monitoring(Displayed):
         estimand: A function of a trial that gives one row per arm: an Estimate, `jp.log_rank` or `jp.superiority`.
         events: Look at these numbers of events.
         control_events: Or of events among the controls.
-        participants: Or of participants whose outcome is known, for an outcome without follow-up.
+        participants: Or of participants: those enrolled for a time to event, and otherwise those with an outcome.
         dates: Or on these dates.
         per: "arm": each arm and its concurrent controls count for themselves. "trial": counts are over all arms.
         null, alpha, better: As for `superiority`. `alpha` is for each arm; see `calibrate`.
@@ -46,11 +49,16 @@ class Monitoring(Displayed):
         futility: A z for each interim look, a spending function, or None. It is non-binding.
         power: That which futility spending aims at.
         correlation: Between looks: "canonical", sqrt(t_i / t_j); or "estimated" from the influence functions.
-        fractions: Of the information, by which the error is spent. By default in proportion to the counts or dates.
+        fractions: By which the error is spent, if not in proportion to the counts or dates. The correlation between
+            looks still comes from the counts.
         stop: "arm" closes only the arm that succeeded. "trial" ends everything at the first success.
         freed: A closed arm's places stay "unfilled", or are "shared" among the open arms and the control.
         max_open: At most this many arms enroll at once. The rest queue in the design's order.
         allocate: A JAX function of a `Look` that gives a weight for the control and then each arm.
+        decide: A JAX function of a `Look` that gives a `Decision` for each arm, and overrides the boundaries. The
+            estimand may then return anything that an analysis may.
+        last_look: A last look that comes before the last count spends the "remaining" error, or takes the "planned"
+            last boundary.
 
     >>> import jaxplat as jp
     >>> Monitoring(jp.log_rank, events=[120, 240, 360]).boundaries.efficacy.round(3)
@@ -76,6 +84,10 @@ class Monitoring(Displayed):
     freed: str = "unfilled"
     max_open: int | None = None
     allocate: Callable[..., Any] | None = None
+    decide: Callable[..., Any] | None = None
+    last_look: str = "remaining"
+
+    is_as_released: ClassVar[bool] = False  # See `as_released`.
 
     def __post_init__(self) -> None:
         require_function(self.estimand, "A rule's estimand")
@@ -90,6 +102,7 @@ class Monitoring(Displayed):
             ("correlation", ("canonical", "estimated")),
             ("stop", ("arm", "trial")),
             ("freed", ("unfilled", "shared")),
+            ("last_look", ("remaining", "planned")),
         ):
             one_of(f"choice of {name}", getattr(self, name), choices)
         for name in (self.counted, "efficacy", "futility", "fractions"):  # A list could be changed afterwards.
@@ -99,8 +112,9 @@ class Monitoring(Displayed):
             between("null", self.null, -math.inf, math.inf)
         if self.max_open is not None:
             whole("max_open", self.max_open, 1, limits.ARMS)
-        if self.allocate is not None:
-            require_function(self.allocate, "allocate")
+        for name in ("allocate", "decide"):
+            if getattr(self, name) is not None:
+                require_function(getattr(self, name), name)
         if self.dates is None:
             for count in self.targets.tolist():
                 whole(f"Each of {self.counted}", count, 1, 10**12)
@@ -108,7 +122,10 @@ class Monitoring(Displayed):
             raise InputError(
                 f"There are {len(self.targets)} looks, and {len(self.fractions)} fractions. Give one for each."
             )
-        self.boundaries  # noqa: B018  # Faults in them are found now.
+        if isinstance(self.decide, KeepBest):
+            self.decide.require_looks(len(self.targets), together=not self.counts_by_arm)
+        warn(*self.notes)
+        self.spending  # noqa: B018  # A user's function is read now, so that a later change to it has no effect.
 
     @classmethod
     def from_toml(cls, path: PathLike, estimand: Callable[[Trial], Any] | None = None) -> Monitoring:
@@ -125,7 +142,20 @@ class Monitoring(Displayed):
 
     def replace(self, **changes: Any) -> Monitoring:
         """The same rule with some arguments changed."""
-        return dataclasses.replace(self, **changes)
+        stale: dict[str, Any] = {name: self._recorded(name) for name in self.spending if self._has_changed(name)}
+        return dataclasses.replace(self, **stale | changes)
+
+    def as_released(self) -> Monitoring:
+        """The rule as commit 9c57a86 simulated it, for the checkpoints that it began.
+
+        Every planned count has a look of its own, with the planned boundaries, whatever the data reach. The `fractions`
+        set the correlation too.
+        """
+        rule = copy.copy(self)
+        vars(rule).update(is_as_released=True)
+        if self.fractions is not None:
+            vars(rule).pop("boundaries")
+        return rule
 
     def scaled(self, factor: float) -> Monitoring:
         """For a trial `factor` times as large. Counts are rounded up, and dates stay."""
@@ -159,7 +189,30 @@ class Monitoring(Displayed):
         if self.dates is not None and not isinstance(self.dates[0], Real):
             fractions = np.arange(1, len(fractions) + 1) / len(fractions)
         chosen = fractions if self.fractions is None else self.fractions
-        return boundaries(chosen, self.alpha, self.efficacy, self.futility, self.power)
+        information = fractions if self.dates is None and not self.is_as_released else None
+        return planned_boundaries(chosen, information, self.alpha, self.efficacy, self.futility, self.power)
+
+    @functools.cached_property
+    def spending(self) -> dict[str, SpendingTable]:
+        """For "efficacy" and "futility", where they are functions."""
+        planned, last = self.boundaries.fractions, self.targets[-1]
+        if self.dates is None:
+            counts = np.linspace(0, last, _EXACT_COUNTS + 1).round()
+            others = np.append(np.interp(counts, [0, *self.targets], [0, *planned]), np.linspace(0, 1, 513))
+        else:
+            others = np.linspace(0, 1, _EXACT_COUNTS + 1)
+        names = [name for name in ("efficacy", "futility") if callable(getattr(self, name))]
+        return {name: SpendingTable.of(getattr(self, name), self._error(name), planned, others) for name in names}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Warnings about the rule itself."""
+        return self.boundaries.notes
+
+    @property
+    def counts_by_arm(self) -> bool:
+        """Whether each arm has looks of its own."""
+        return self.per == "arm" and self.dates is None
 
     @property
     def spends(self) -> bool:
@@ -170,6 +223,19 @@ class Monitoring(Displayed):
     def reassigns(self) -> bool:
         """Whether enrollment keeps its pace when an arm closes."""
         return self.freed == "shared" or self.max_open is not None or self.allocate is not None
+
+    def _error(self, name: str) -> float:
+        return self.alpha if name == "efficacy" else 1 - (self.power or 0.0)
+
+    def _has_changed(self, name: str) -> bool:
+        """Whether a user's spending function gives other values than it did when the rule was made."""
+        function, planned = getattr(self, name), self.boundaries.fractions
+        return not is_built_in(function) and not np.allclose(
+            spent_by(function, planned, self._error(name)), self.spending[name].at(planned), rtol=1e-9, atol=1e-200
+        )
+
+    def _recorded(self, name: str) -> Recorded:
+        return Recorded(self.spending[name], getattr(getattr(self, name), "__name__", name))
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         frame = self.boundaries.to_frame()

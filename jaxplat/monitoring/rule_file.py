@@ -10,6 +10,7 @@ from ..base.errors import InputError, one_of, shown, unknown
 from ..estimands.named import ESTIMANDS, with_options
 from ..inference.superiority import log_rank
 from ..trials.trial import Trial
+from .selection import keep_best
 from .spending import hwang_shih_decani, obrien_fleming, pocock
 
 FORMAT = 1
@@ -18,6 +19,7 @@ _OF_THE_ESTIMAND = ("times", "adjust", "ties", "curve")
 _KEYS = (
     *("format", "estimand", *_OF_THE_ESTIMAND, "events", "control_events", "participants", "dates", "per", "null"),
     *("alpha", "better", "efficacy", "futility", "power", "correlation", "fractions", "stop", "freed", "max_open"),
+    *("decide", "last_look"),
 )
 
 
@@ -36,11 +38,19 @@ def rule_fields(file: Mapping[str, Any], estimand: Callable[[Trial], Any] | None
         estimand = with_options(name, functions[name], **options)  # type: ignore[arg-type]
     elif estimand is None or any(value is not None for value in options.values()):
         raise InputError('[monitoring] needs an estimand, such as estimand = "hazard-ratio" or "log-rank".')
+    if "decide" in fields:
+        fields["decide"] = _decide(fields["decide"])
     return (
         fields
         | {"estimand": estimand}
         | {key: _boundary(key, fields[key]) for key in ("efficacy", "futility") if key in fields}
     )
+
+
+def _decide(given: Any) -> Any:
+    if not isinstance(given, Mapping) or [_spelt(name) for name in given] != ["keep-best"]:
+        raise InputError("In a file, decide is written as { keep_best = [2, 1] }. A function of your own needs Python.")
+    return keep_best(*given.values())
 
 
 def _boundary(key: str, given: Any) -> Any:

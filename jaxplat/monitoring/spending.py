@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..base.errors import InputError, between, listing
-from ..compute.normal.basics import normal_quantile, normal_tail
+from ..compute.arrays import Array, Float, namespace, pytree
+from ..compute.normal.basics import normal_quantile
 from ..compute.staging import can_take
 
 Spending: TypeAlias = Callable[..., float]
@@ -18,7 +19,7 @@ Spending: TypeAlias = Callable[..., float]
 
 def obrien_fleming(fraction: float, alpha: float) -> float:
     """Lan and DeMets's O'Brien-Fleming type, 2 - 2 Phi(z(alpha / 2) / sqrt(t)). It spends little early."""
-    return float(2 * normal_tail(-normal_quantile(alpha / 2) / math.sqrt(fraction))) if fraction else 0.0
+    return math.erfc(-normal_quantile(alpha / 2) / math.sqrt(fraction) / math.sqrt(2)) if fraction else 0.0
 
 
 def pocock(fraction: float, alpha: float) -> float:
@@ -68,6 +69,46 @@ def spent_by(spending: Spending, fractions: Iterable[float], error: float) -> np
             f"one gives {listing(spent.round(6).tolist())} at the fractions {listing(np.round(points, 4).tolist())}."
         )
     return np.minimum(spent[:-1], error)
+
+
+@pytree()
+class SpendingTable:
+    """A spending function's values, taken once. Compiled code can read them, and nothing can change them later."""
+
+    fractions: Float[Array, " knot"]
+    spent: Float[Array, " knot"]
+
+    @classmethod
+    def of(cls, spending: Spending, error: float, planned: np.ndarray, others: np.ndarray) -> SpendingTable:
+        """At the `planned` fractions and at `others`. Any may repeat, so that tables can have one shape."""
+        knots = np.sort(np.concatenate([planned, others]).clip(0, 1))
+        try:
+            known = np.unique(knots[knots > 0])
+            spent = spent_by(spending, known, error)
+        except (ArithmeticError, LookupError, ValueError):  # It may be written for the planned fractions alone.
+            known, spent = planned, spent_by(spending, planned, error)
+        return cls(knots, np.interp(knots, [0, *known], [0, *spent]))
+
+    def at(self, fraction: Any) -> Array:
+        """Between knots the logarithm is interpolated, since early spending changes by orders of magnitude."""
+        xp = namespace(self, fraction)
+        spent = xp.exp(xp.interp(fraction, self.fractions, xp.log(xp.maximum(self.spent, 1e-300))))
+        return xp.where(spent > 1e-250, spent, 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recorded:
+    """Stands in for a user's spending function that has since changed, or that a saved report does not hold."""
+
+    table: SpendingTable
+    __name__: str
+
+    def __call__(self, fraction: float, alpha: float) -> float:
+        return alpha * float(np.interp(fraction, self.table.fractions, self.table.spent) / self.table.spent[-1])
+
+
+def is_built_in(spending: Any) -> bool:
+    return spending is obrien_fleming or spending is pocock or isinstance(spending, HwangShihDeCani)
 
 
 def name_of(spending: Spending) -> str:

@@ -15,7 +15,7 @@ from ..base.errors import InputError, muted, one_of, warn
 from ..compute.arrays import Array, float64
 from ..compute.compilation import compiled
 from ..compute.staging import Staged, stage
-from ..design.analysis import Analysis, analyzed, chosen_name, named_results
+from ..design.analysis import Analysis, analyzed, chosen_name
 from ..design.design import Design
 from ..design.population import population
 from ..estimands.risks import relative_risk
@@ -24,6 +24,7 @@ from ..inference.superiority import SuperiorityTest
 from ..results import kinks
 from ..results.estimate import Estimate
 from ..results.flags import Flag, has
+from ..results.named import named_results
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
 from .expected import expected

@@ -8,13 +8,13 @@ from typing import Any
 from ..base.errors import warn, whole
 from ..base.labels import Label
 from ..compute.arrays import float64
-from ..design.analysis import ONLY_RESULT
 from ..design.design import Design
 from ..engine.request import Adjust
 from ..estimands.risks import relative_risk
 from ..results.contrast.theta import Theta
 from ..results.display import Tabulated
 from ..results.estimate import Estimate
+from ..results.named import ONLY_RESULT
 from ..trials.trial import Trial
 from .populations import first_look, planned_analysis
 

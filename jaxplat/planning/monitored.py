@@ -2,7 +2,8 @@
 
 An open arm's data then do not depend on the others' decisions. Each look falls on the date at which its count is
 expected, and its z has the mean that the population gives then. The correlation of all the z, between looks and between
-arms, comes from their influence functions on one sample of the design. The rule is then run on normal points.
+arms, comes from their influence functions on one sample of the design. The rule's step gives the boundaries at
+those looks, and normal points are then run through them.
 """
 
 from __future__ import annotations
@@ -17,28 +18,23 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError
 from ..base.labels import Rows
-from ..compute.arrays import Array, Float
-from ..compute.normal.across_looks import next_boundary
+from ..compute.arrays import Array
 from ..compute.normal.basics import correlation_of, normal_points
 from ..compute.roots import host_root
 from ..design.analysis import analyzed, with_rule
 from ..design.design import Design
 from ..design.model import Model
 from ..design.population import SMALL_SAMPLE, expected_cut, forecast, large_sample, population_on
+from ..design.rule_notes import rule_notes
 from ..inference.hypothesis import QUADRATURE_ERROR
-from ..monitoring.boundaries import cumulative_alpha
-from ..monitoring.look import (
-    Decision,
-    canonical,
-    counts_toward,
-    decided,
-    in_comparison,
-    influence_of,
-    size_notes,
-    size_of,
-)
+from ..measures import uses
+from ..monitoring.ahead import foreseen
+from ..monitoring.doubts import excess_size, kept_column_notes, size_notes
+from ..monitoring.evidence import counts_toward, in_comparison, influence_of
+from ..monitoring.look import Decision
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring
+from ..monitoring.step import Stopping, by_boundaries
 from ..results import kinks
 from ..results.display import Displayed
 from ..trials.as_of import cut_at, known_on
@@ -62,7 +58,8 @@ class PlannedMonitoring(Displayed):
     dates: np.ndarray
     means: np.ndarray
     spread: np.ndarray
-    efficacy: np.ndarray
+    efficacy: Array
+    futility: Array
     correlation: Array  # flat by arm and look
     counts: dict[str, np.ndarray]  # an arm's participants and events by the date of every look, of any arm
     notes: tuple[str, ...] = ()
@@ -112,44 +109,54 @@ class PlannedMonitoring(Displayed):
         """For each point and arm, the decision, and the look (flat by arm and look) on whose date it came."""
         arms, count = self.dates.shape
         z = self.means * scale**0.5 + self.spread * self._noise.reshape(-1, arms, count)
-        decisions = decided(z, self.efficacy, self.rule.boundaries.futility, np.arange(count) == count - 1)
-        look = np.asarray(decisions > 0).argmax(axis=2)
-        decision, when = np.take_along_axis(decisions, look[..., None], axis=2)[..., 0], look + count * np.arange(arms)
-        if self.rule.stop == "trial":
-            dates = self.dates.ravel()[when]
-            successes = np.where(decision == Decision.EFFICACY, dates, np.inf)
-            late = dates > successes.min(axis=1, keepdims=True)
-            first = np.take_along_axis(when, successes.argmin(axis=1)[:, None], axis=1)
-            decision, when = np.where(late, Decision.TRIAL_STOPPED, decision), np.where(late, first, when)
+        said = by_boundaries(z, self.efficacy, self.futility, np.arange(count) == count - 1)
+        stopping, decision, when = Stopping.of(self.rule), np.zeros(z.shape[:2], np.int32), np.zeros(z.shape[:2], int)
+        for date in np.unique(self.dates[~np.isnan(self.dates)]):
+            here, is_open = self.dates == date, decision == Decision.CONTINUE
+            looking, look = here.any(axis=1), here.argmax(axis=1)
+            decision = np.asarray(stopping.settled(decision, looking, said[:, np.arange(arms), look]))
+            when = np.where(is_open, np.where(looking, look + count * np.arange(arms), here.argmax()), when)
         return decision, when
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return "The rule's operating characteristics, in large samples", self.to_frame()
 
 
-def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
+def require_plannable(rule: Monitoring) -> None:
+    if rule.decide is not None:
+        raise InputError(
+            "No formula follows a rule with decide=, which may read anything in the data. Use jp.simulate."
+        )
     if rule.reassigns:
         raise InputError(
             "With shared places, a queue or an allocation rule, each arm's data depend on the others' "
             "decisions, which no "
             "formula follows. Use jp.simulate."
         )
+
+
+def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
+    require_plannable(rule)
     design = design.with_dates()
     arms, count = len(design.model.protocol.arms), len(rule.targets)
     limits.check(arms * count, _MOST_STATISTICS, "looks at all the arms", "Use jp.simulate.")
     rule.require_no_calendar()
     model, analysis = design.model, with_rule(None, rule)
-    times = first_look(design, analysis)[0]
+    with uses.recording() as used:
+        times, rough, _ = first_look(design, analysis)
     samples = min(SMALL_SAMPLE, model.population_size), model.population_size if design.sampler else 0
     sample, whole = (large_sample(model, design.sampler, size) for size in samples)
 
     def on(date: float) -> Trial:
         return population_on(model, date) if whole is None else cut_at(whole, date, known_on(whole))
 
-    dates = _dates_of_looks(design, rule, on)
-    means, spread, information = np.full(dates.shape, np.nan), np.ones(dates.shape), np.zeros(dates.shape)
+    dates, information = _dates_and_counts(design, rule, on)
+    means, spread = np.full(dates.shape, np.nan), np.ones(dates.shape)
     assert sample is not None
-    influence, notes = np.zeros((arms, count, len(sample.time))), []
+    influence, notes = (
+        np.zeros((arms, count, len(sample.time))),
+        [*rule_notes(design, rule), *kept_column_notes(rough, used.columns)],
+    )
     counts = {name: np.zeros((arms, dates.size)) for name in ("participants", "events")}
     for date in np.unique(dates[~np.isnan(dates)]):
         here, now, small = dates == date, on(date), cut_at(sample, date, known_on(sample))
@@ -165,7 +172,6 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
         with kinks.deferred():
             influence[here] = influence_of(analyzed(small, analysis, 0)[MONITORING], small)[arm]
         members = in_comparison(now) * now.mass
-        information[here] = (members @ counts_toward(rule.counted, now))[arm]
         enrolled = np.clip((date - model.numbers.start) / (model.numbers.end - model.numbers.start), 0, 1)
         counts["participants"][:, here.ravel()] = (model.people[1:].sum(axis=2) @ enrolled)[:, None]
         counts["events"][:, here.ravel()] = (members @ (now.event == 1))[:, None]
@@ -178,18 +184,9 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
     flat = influence.reshape(dates.size, -1)
     correlation = correlation_of(flat @ flat.T)
     estimated = correlation.reshape(arms, count, arms, count)[np.arange(arms), :, np.arange(arms)]
-    assumed = canonical(information if rule.dates is not None else np.tile(rule.boundaries.fractions, (arms, 1)))
-    efficacy = np.where(np.isnan(means), np.inf, rule.boundaries.efficacy)
-    if rule.spends and (rule.correlation == "estimated" or rule.dates is not None):
-        spent = cumulative_alpha(rule.boundaries.fractions, rule.alpha, rule.efficacy, ends=True)
-        efficacy = np.full(dates.shape, np.inf)
-        for a, k in np.argwhere(~np.isnan(means)):
-            efficacy[a, k] = next_boundary(
-                (estimated if rule.correlation == "estimated" else assumed)[a], efficacy[a], k, spent[k]
-            )
-    if rule.correlation == "canonical":
-        sizes = [(size_of(*each[:2]), size_of(*each[::2])) for each in zip(efficacy, assumed, estimated, strict=True)]
-        notes += [note.text for note in size_notes(model.protocol.arms, sizes, rule.alpha)]
+    stopping = Stopping.of(rule)
+    state = foreseen(stopping, stopping.init(arms), dates, information, ~np.isnan(means), estimated)
+    notes += size_notes(rule, model.protocol.arms, list(map(excess_size, state.efficacy, information, estimated)))
     if (
         rule.per == "trial"
         and rule.dates is None
@@ -203,16 +200,26 @@ def planned_monitoring(design: Design, rule: Monitoring) -> PlannedMonitoring:
         )
     rows = Rows(("arm",), tuple(zip(model.protocol.arms)))
     return PlannedMonitoring(
-        rule, rows, dates, means, spread, efficacy, correlation, counts, tuple(dict.fromkeys(notes))
+        rule,
+        rows,
+        dates,
+        means,
+        spread,
+        state.efficacy,
+        state.futility,
+        correlation,
+        counts,
+        tuple(dict.fromkeys(notes)),
     )
 
 
-def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Trial]) -> Float[np.ndarray, "arm look"]:
+def _dates_and_counts(design: Design, rule: Monitoring, on: Callable[[float], Trial]) -> tuple[np.ndarray, np.ndarray]:
+    """For each arm and planned look. One that the data do not reach has a NaN date, or is the last and comes early."""
     model, numbers = design.model, design.model.numbers
     end = expected_cut(model) if design.sampler is None else float(known_on(forecast(model, design.sampler)).max())
     ends = np.full(len(model.protocol.arms), end)
     if not model.protocol.outcome.has_times:
-        is_open = numbers.sizes[1:] > 0 if rule.per == "arm" and rule.dates is None else True
+        is_open = numbers.sizes[1:] > 0 if rule.counts_by_arm else True
         ends = np.minimum(ends, np.where(is_open, numbers.end, 0.0).max(axis=-1) + numbers.delay)
 
     @functools.cache
@@ -220,7 +227,7 @@ def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Tria
         if date <= numbers.start.min() + numbers.delay:
             return np.zeros(len(ends))
         trial = on(date)
-        members = in_comparison(trial) if rule.per == "arm" else np.ones((len(ends), 1))
+        members = in_comparison(trial) if rule.per == "arm" or rule.dates is not None else np.ones((len(ends), 1))
         return np.asarray(members * (trial.mass * counts_toward(rule.counted, trial))).sum(axis=1)
 
     dates = np.full((len(ends), len(rule.targets)), np.nan)
@@ -230,5 +237,9 @@ def _dates_of_looks(design: Design, rule: Monitoring, on: Callable[[float], Tria
             dates[a, k] = target
         elif rule.dates is None and target < counts(ends[a])[a] * (1 - 1e-9):
             dates[a, k] = host_root(lambda date, a=a, target=target: counts(date)[a] - target, 0.0, ends[a], rtol=1e-6)
+    is_reached = ~np.isnan(dates) & (rule.dates is None)
     dates[:, -1] = np.where(np.isnan(dates[:, -1]), ends, dates[:, -1])
-    return dates
+    found = np.where(is_reached, rule.targets, 0.0)
+    for a, k in np.argwhere(~np.isnan(dates) & ~is_reached):
+        found[a, k] = counts(dates[a, k].item())[a]
+    return dates, found

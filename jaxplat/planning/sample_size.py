@@ -20,7 +20,7 @@ from ..monitoring.rule import Monitoring, require_rule
 from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from .expected import Plan, expected
-from .monitored import planned_monitoring
+from .monitored import planned_monitoring, require_plannable
 from .populations import first_look, planned_analysis, planned_tests
 
 _MOST_PARTICIPANTS = 1e9
@@ -95,6 +95,8 @@ def sample_size(
     goal = between("power", power, 0, 1) if width is None else between("width", width, 0, math.inf)
     figure, sign, kind = ("power", 1, Test) if width is None else ("width", -1, Estimate)
     of_the_rule = monitoring is not None and width is None and result in (None, MONITORING)
+    if monitoring is not None:
+        require_plannable(require_rule(monitoring))
     times, _, results = first_look(design, with_rule(None, require_rule(monitoring)) if of_the_rule else analysis)  # type: ignore[arg-type]
     candidates = [name for name, x in results.items() if isinstance(x, kind)]
     if not candidates:

@@ -19,7 +19,7 @@ from ..base.errors import InputError, warn
 from ..base.labels import Rows
 from ..base.plotting import Axes
 from ..compute.arrays import float64
-from ..design.analysis import ONLY_RESULT, Analysis, chosen_name, named_results
+from ..design.analysis import Analysis, chosen_name
 from ..design.design import Design
 from ..design.model import Model
 from ..design.scenarios import numbers_by_key
@@ -27,6 +27,7 @@ from ..inference.hypothesis import Test
 from ..results import kinks
 from ..results.display import Tabulated
 from ..results.estimate import Estimate
+from ..results.named import ONLY_RESULT, named_results
 from ..trials.trial import Trial
 from .populations import first_look, planned_tests
 

@@ -71,11 +71,11 @@ def sections_of(key: str, result: Any, heading: str | None = None, **options: An
     if isinstance(result, NoninferiorityTest):
         section.figures = [(result.plot, "Noninferiority needs every limit to lie left of the margin.")]
         return [Section("comparisons", f"Marginal tests of {result.candidate}", result.comparisons), section]
-    if isinstance(result, MonitoringReport) and len(final := result.final()):
-        return [
-            section,
-            Section("after_stopping", "After stopping: median-unbiased estimates, by the stagewise ordering", final),
-        ]
+    if isinstance(result, MonitoringReport):
+        section.frame, section.shown = result.to_frame(), frame
+        if result.quantity is not None and len(final := result.final()):
+            heading = "After stopping: median-unbiased estimates, by the stagewise ordering"
+            return [section, Section("after_stopping", heading, final)]
     return [section]
 
 

@@ -15,6 +15,8 @@ from ..inference.ranks import Ranks
 from ..inference.subgroups import Subgroups
 from ..inference.superiority import SuperiorityTest
 from ..inference.winner import Winner
+from ..monitoring.description import name_of as function_name
+from ..monitoring.forecast import Forecast
 from ..monitoring.report import MonitoringReport
 from ..monitoring.rule import Monitoring
 from ..monitoring.spending import name_of
@@ -36,7 +38,9 @@ def of_result(result: Any, **options: Any) -> list[str]:
     if isinstance(result, Study):
         return [of_simulation(result)]
     if isinstance(result, MonitoringReport):
-        return [*result.methods, of_monitoring(result.rule, real=True)]
+        return [*result.subject.methods, of_monitoring(result.rule, real=True)]
+    if isinstance(result, Forecast):
+        return [result.method]
     if isinstance(result, AnalysisCheck):
         return [result.method]
     if getattr(result, "is_planned", False):
@@ -95,6 +99,10 @@ def of_monitoring(rule: Monitoring, *, real: bool) -> str:
         text += f"the correlation between looks was {source}."
     else:
         text += f"The efficacy boundaries were {joined(rule.boundaries.efficacy.round(4).tolist())}."
+    if rule.spends and rule.last_look == "planned" and rule.dates is None and rule.correlation == "canonical":
+        text += " A last look that comes early takes the planned last boundary."
+    if rule.decide is not None:
+        text += f" The function {function_name(rule.decide)} had the last word at each look."
     text += "" if rule.futility is None else " Futility boundaries are not binding."
     text += " The first success ended the trial." * (rule.stop == "trial")
     return (

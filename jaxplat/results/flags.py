@@ -53,6 +53,7 @@ class Flag(enum.IntFlag):
     AFTER_STOPPING = 1 << 26
     NOT_CONCURRENT = 1 << 27
     SMALL_STRATA = 1 << 28
+    BAD_DECISION = 1 << 29
 
 
 MEANING = {
@@ -135,6 +136,7 @@ MEANING = {
         "The allocation rule returned a negative, NaN or infinite weight, or none for the control, so the weights "
         "before that look were kept"
     ),
+    Flag.BAD_DECISION: "decide returned a number that is no jp.Decision, so the boundaries decided that look",
     Flag.AFTER_STOPPING: (
         "An arm stopped early at an interim look. That biases its estimate, and this ordering of the arms ignores the "
         "stopping, so its limits may cover too seldom. jp.simulate with the same rule shows by how much"

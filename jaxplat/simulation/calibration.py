@@ -65,6 +65,8 @@ def calibrate(
     for _ in range(_MOST_STUDIES):
         with muted():
             study = simulate(design, None, replicates, seed, monitoring=with_z(z), **options)
+        if study.truth_of(MONITORING) is None:
+            raise InputError("This rule has no statistic for each arm, so it has no boundaries to calibrate.")
         if not study.true_nulls(MONITORING).any():
             raise InputError(
                 "Every arm of this design has an effect, so there is no error to calibrate. Give the null design."
@@ -83,4 +85,5 @@ def calibrate(
             f"No boundary that was tried brings the family-wise error down to {familywise:g}; the last gave {error:g}."
         )
     warn(*best.notes)
-    return with_z(high)
+    with muted():
+        return with_z(high)

@@ -26,7 +26,7 @@ _CHUNK = re.compile(r"replicates-([0-9]+)-([0-9]+)\.npz")
 class Stored(NamedTuple):
     replicates: range
     arrays: Arrays
-    digest: str  # of the program that wrote it, if the analysis returns a plain array
+    digest: str  # of the program that wrote it, if the analysis returns a plain array or the rule has functions
     run: str  # the call of `simulate` that wrote it; the first release did not say
 
 
@@ -64,6 +64,15 @@ def folders_of_scenarios(folder: PathLike, manifest: dict[str, Any]) -> list[Pat
     return [Path(folder, f"scenario-{number}") for number in range(1, len(manifest["scenarios"]) + 1)]
 
 
+def has_a_released_rule(folder: PathLike, *, of_scenarios: bool) -> bool:
+    """Whether commit 9c57a86 began it, with a rule. That release described one by a list, and later ones by a dict."""
+    path = Path(folder, "scenario-1" if of_scenarios else "", _MANIFEST)
+    if not path.is_file() or (not of_scenarios and Path(folder, "scenario-1").exists()):
+        return False
+    results = storage.checked_manifest(read_bytes(path), storage.CHECKPOINT, path).get("results")
+    return re.search(r'"rule": "\[\[', json.dumps(results)) is not None
+
+
 class Checkpoint:
     """That of one design."""
 
@@ -77,6 +86,9 @@ class Checkpoint:
                 raise mismatch(folder, key)
         if not same_descriptions(stored.get("results"), manifest["results"]):
             raise mismatch(folder, "analysis")
+        for tracer, digest in manifest.get("rule_functions", {}).items():
+            if stored.get("rule_functions", {}).get(tracer, digest) != digest:
+                raise mismatch(folder, "analysis: its rule has another decide or allocate")
 
     def finished(self) -> Iterator[Stored]:
         """The stored ranges in order. A damaged one is left to be run again."""

@@ -35,7 +35,8 @@ class Gathering:
 
         An analysis is known by its results, not its code, so a checkpoint outlives edits that change none. A few
         replicates of each earlier run are done again and compared. Two analyses that return only yes or no could
-        agree on those few, so with plain arrays whatever another program wrote is compared in full.
+        agree on those few, so with plain arrays or a rule's own functions, whatever another program wrote is compared
+        in full.
         """
         doubted: dict[Piece, Arrays] = {}
         for scenario, (store, outline) in enumerate(zip(stores, self._outlines, strict=False)):

@@ -14,12 +14,16 @@ import numpy as np
 
 from ..base.errors import muted
 from ..base.labels import Rows
+from ..base.version import __version__
+from ..compute import backend
 from ..compute.arrays import Array, Bool, Int, own_settings
 from ..compute.compilation import program_of
 from ..compute.footprint import Footprint
+from ..compute.normal.across_looks import bytes_for_next_boundary
 from ..compute.staging import Staged, stage
-from ..design.adaptive import Adaptation, adaptive_shapes, adaptive_trial
-from ..design.analysis import Analysis, named_results, own_results, times_in
+from ..design.adaptation import Adaptation, adaptive_shapes
+from ..design.adaptive import adaptive_trial
+from ..design.analysis import Analysis, own_results, times_in
 from ..design.design import Design
 from ..design.generated import trace_sampler
 from ..design.model import Numbers, Places, Structure
@@ -31,6 +35,7 @@ from ..monitoring.record import MONITORING, Decisions
 from ..monitoring.rule import Monitoring
 from ..results import kinks
 from ..results.flags import Flag, has
+from ..results.named import named_results
 from ..trials.as_of import known_on
 from ..trials.capacity import Capacity
 from ..trials.trial import Trial
@@ -103,6 +108,11 @@ class Program:
                 self._describe_decisions(adaptation)
         self.has_checks = deferred.wanted
         self.footprint = Footprint.of(whole)
+        if adaptation is not None and adaptation.stopping.kind.estimates_correlation:
+            looks = adaptation.stopping.looks
+            influence = 8 * len(structure.protocol.arms) * looks * structure.extent.places
+            largest = max(self.footprint.largest_bytes, influence, bytes_for_next_boundary(looks))
+            self.footprint = dataclasses.replace(self.footprint, largest_bytes=largest)
 
     def _describe_decisions(self, adaptation: Adaptation) -> None:
         """They are recorded after the analysis's own results."""
@@ -110,7 +120,7 @@ class Program:
         code, figure, by_look = (
             np.zeros(len(rows), np.int32),
             np.zeros(len(rows)),
-            np.zeros((len(rows), len(adaptation.targets))),
+            np.zeros((len(rows), adaptation.stopping.looks)),
         )
         example = Decisions(
             code, code, figure, figure, figure, by_look, by_look, adaptation.numbers, rows=rows, flags=code
@@ -149,13 +159,33 @@ class Program:
             self.analysis.identity,
             self.sampler and self.sampler.identity,
             self.adaptation and self.adaptation.look.identity,
+            self.notes,
         )
 
     @functools.cached_property
     def digest(self) -> str:
         """Like `identity`, but the same in another process. Unequal digests prove nothing."""
         texts = [staged.as_text() for staged in (self.analysis, self.sampler) if staged is not None]
-        return hashlib.sha256("".join(texts).encode()).hexdigest()
+        return hashlib.sha256("".join([*texts, *self.rule_digest.values()]).encode()).hexdigest()
+
+    @functools.cached_property
+    def rule_digest(self) -> dict[str, str]:
+        """That of a rule's `decide` and `allocate`, if it has either, under a key that says what traced them.
+
+        Under one key, unequal digests are of different functions.
+        """
+        functions = () if self.adaptation is None else (self.adaptation.decide, self.adaptation.allocate)
+        texts = [staged.pruned().as_text() for staged in functions if staged is not None]
+        tracer = f"jaxplat {__version__}, jax {jax.__version__}, {backend.current().name}"
+        return {tracer: hashlib.sha256("".join(texts).encode()).hexdigest()} if texts else {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.adaptation is None else self.adaptation.notes
+
+    @property
+    def without_truth(self) -> set[str]:
+        return set() if self.adaptation is None or self.adaptation.shape.has_test else {MONITORING}
 
     def batched(self, page: Page, scenario: np.ndarray, keys: Keys, count: int) -> tuple[Any, list[Any]]:
         """The jitted `_in_batches`, and its flat arguments."""
@@ -186,7 +216,7 @@ def _in_batches(
         else:
             trial, decisions = adaptive_trial(structure, numbers, places, keys, sampler, adaptation)
             participants, duration = decisions.pop("enrolled"), decisions["duration"].max()
-            del decisions["boundaries"], decisions["ended_short"]
+            del decisions["efficacy"], decisions["futility"], decisions["ran_out"]
         arrays, fits = analysis(trial)
         events = (trial.event == 1).sum(dtype=np.int32) if trial.counts is None else (trial.event == 1) @ trial.counts
         arrays |= {f"{results - 1}/{name}": x for name, x in decisions.items()}

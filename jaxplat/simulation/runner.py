@@ -13,9 +13,11 @@ from ..base.errors import muted
 from ..compute import backend
 from ..compute.arrays import own_settings
 from ..compute.compilation import Recent, hurried
-from ..design.analysis import named_results, with_rule
+from ..design.analysis import with_rule
+from ..design.rule_notes import rule_notes, size_notes_in
 from ..design.sampling import sample
 from ..results import kinks
+from ..results.named import named_results
 from .batches import Batches
 from .records import Arrays, Descriptions
 from .sharing import Job, shared_programs
@@ -41,6 +43,7 @@ class Outline(NamedTuple):
     batch: int
     most_per_chunk: int
     digest: str  # of the program, where a checkpoint needs one
+    rule_digest: dict[str, str]
 
 
 class Examined(NamedTuple):
@@ -49,7 +52,7 @@ class Examined(NamedTuple):
     truth: dict[str, np.ndarray]
     check_flags: Arrays  # for the first few replicates, by the name of the array that they belong in
     checked: int
-    notes: list[str]  # on the design itself
+    notes: list[str]  # on the design itself, and on its rule
     used_population: bool
 
 
@@ -72,7 +75,8 @@ class Runner:
                 page=(g, index // group.page_size),
                 batch=group.size,
                 most_per_chunk=math.ceil(backend.current().places_per_chunk / program.structure.extent.places),
-                digest=program.digest if with_digests and has_plain_arrays else "",
+                digest=program.digest if with_digests and (has_plain_arrays or program.rule_digest) else "",
+                rule_digest=program.rule_digest if with_digests else {},
             )
 
         return [outline(*self._place[scenario]) for scenario in range(len(self.job.designs))]
@@ -97,8 +101,17 @@ class Runner:
         def examined() -> Examined:
             with backend.on_the_cpu(), hurried():
                 flags, analysis = self._check_flags(scenario, checked), with_rule(job.analysis, job.monitoring)
-                truth = population_truth(design, analysis, descriptions, program.times, given)
-            return Examined(truth, flags, checked, list(design.notes), bool(truth))
+                truth = population_truth(
+                    design, analysis, descriptions, program.times, {*given, *program.without_truth}
+                )
+                notes = list(design.notes)
+                if job.monitoring is not None:
+                    notes += [
+                        *program.notes,
+                        *rule_notes(design, job.monitoring),
+                        *size_notes_in(design, job.monitoring),
+                    ]
+            return Examined(truth, flags, checked, notes, bool(truth))
 
         of_design = repr(design.to_dict()), design.model.population_size
         key = (program.identity, repr(descriptions), of_design, tuple(given), checked and (job.seed, checked))
@@ -111,7 +124,8 @@ class Runner:
         for number in range(replicates):
             trial = sample(model, design.sampler, job.seed, np.array([number]), censored=True)
             with own_settings(), muted():
-                results = named_results(with_rule(job.analysis, job.monitoring)(jax.tree.map(jnp.asarray, trial)))
+                output = with_rule(job.analysis, job.monitoring)(jax.tree.map(jnp.asarray, trial))
+            results = {} if job.monitoring is not None and not output else named_results(output)
             for position, result in enumerate(results.values()):
                 if "flags" in result.stored_arrays:
                     flags.setdefault(f"{position}/flags", []).append(np.asarray(result.flags) & int(kinks.CHECKED))

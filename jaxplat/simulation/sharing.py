@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..base.errors import InputError
 from ..compute import backend
 from ..compute.compilation import Recent
-from ..design.adaptive import monitored_structure
+from ..design.adaptation import monitored_structure
 from ..design.analysis import Analysis
 from ..design.design import Design
 from ..design.model import Structure

@@ -15,7 +15,7 @@ from ..design.design import Design, as_scenarios
 from ..design.scenarios import Scenarios
 from ..design.streams import LARGEST_SEED, LEGACY_STREAM, OWN_STREAM
 from ..monitoring.rule import Monitoring, require_rule
-from .checkpoint import Checkpoint, folders_of_scenarios, locked, mismatch
+from .checkpoint import Checkpoint, folders_of_scenarios, has_a_released_rule, locked, mismatch
 from .cluster import Executor, OnCluster
 from .executors import Here
 from .gathering import Gathering
@@ -106,6 +106,12 @@ def simulate(  # type: ignore[misc]
         return Here(job, threads) if client is None else OnCluster(job, threads, client, checkpoint)
 
     with contextlib.nullcontext() if checkpoint is None else locked(checkpoint):
+        if (
+            checkpoint is not None
+            and monitoring is not None
+            and has_a_released_rule(checkpoint, of_scenarios=scenarios is not None)
+        ):
+            job = dataclasses.replace(job, monitoring=monitoring.as_released())
         studies = _studies(job, executor, scenarios, checkpoint, progress)
     result = studies[0] if scenarios is None else Studies(dict(zip(scenarios, studies, strict=True)), scenarios.varied)
     warn(*result.notes)
@@ -120,6 +126,7 @@ def _studies(
     gathering, examined = Gathering(executor, outlines, job.replicates), executor.examine()
     manifests = [
         {"design": design.to_dict(), "seed": job.seed, "results": outline.descriptions, "stream": job.stream}
+        | ({"rule_functions": outline.rule_digest} if outline.rule_digest else {})
         for design, outline in zip(job.designs, outlines, strict=True)
     ]
 

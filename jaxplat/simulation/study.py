@@ -265,11 +265,11 @@ class Study(Displayed):
     @classmethod
     def from_saved(cls, manifest: dict[str, Any], arrays: Arrays) -> Study:
         kinds = {name: Result.kinds[description["type"]] for name, description in manifest["results"].items()}
-        # A test has none in a study saved by the first release.
+        # A test has none in a study saved by the first release, and a rule has none if it has no statistic.
         truth = {
             name: arrays.pop(f"truth/{i}")
             for i, (name, kind) in enumerate(kinds.items())
-            if f"truth/{i}" in arrays or (kind.has_truth and not issubclass(kind, Test))
+            if f"truth/{i}" in arrays or (kind.has_truth and not issubclass(kind, Test | Decisions))
         }
         if len({len(array) for array in arrays.values()}) != 1:
             raise ValueError("its arrays differ in length")

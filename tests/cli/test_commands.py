@@ -277,3 +277,29 @@ def test_one_file_holds_a_design_and_its_rule(run, tmp_path):
         "--report r.html"
     )
     assert "Pocock-type spending" in (tmp_path / "r.html").read_text()
+
+
+def test_a_committees_meetings_and_its_forecast(run, tmp_path):
+    design = jp.Design(arms={"A": 1.2}, strata={"all": {"rate": 0.06}}, windows=[{"end": 6, "per_arm": 200}], cut=24)
+    trial, rule = design.sample(1), jp.Monitoring(jp.log_rank, events=[50, 150, 400], futility=[1, -3])
+    trial.to_frame().to_csv("t.csv", index=False)
+    (tmp_path / "rule.toml").write_text("[monitoring]\nevents = [50, 150, 400]\nfutility = [1, -3]\n")
+    data = "t.csv --arm arm --control control --time time --event event --entry entry --format json"
+    meeting = f"analyze {data} --log-rank --monitoring rule.toml"
+
+    first = json.loads(run(meeting, "--as-of 7 --save 1.json --conditional-power predictive 0.6 --report 1.html").out)
+    report = jp.monitor(trial.as_of(7), rule)
+    powers = [report.conditional_power(effect).power[0] for effect in ("predictive", 0.6)]
+    assert [row["power"] for row in first["conditional_power"]] == pytest.approx(powers)
+    second = json.loads(run(meeting, "--earlier 1.json --overrule A=1 --final-dates A=20").out)
+    saved = jp.MonitoringReport.load("1.json")
+    expected = jp.monitor(trial, rule, final={"A": 20}, earlier=saved, overrule={"A": 1}).to_frame()
+    assert [row["efficacy"] for row in second["monitoring"]] == pytest.approx(expected.efficacy.tolist())
+    assert "would overwrite the input" in run(meeting, "--earlier 1.json --save 1.json", status=2).err
+    assert (
+        "was log_rank, and is hazard_ratio" in run(meeting.replace("--log-rank", ""), "--earlier 1.json", status=2).err
+    )
+    assert "go with --monitoring: --earlier" in run(f"analyze {data} --earlier 1.json", status=2).err
+
+    found = json.loads(run(f"forecast {data} --as-of 4 --events 150 --participants 400 --breaks 2 --report f.html").out)
+    assert found["forecast"][0]["date"] == pytest.approx(jp.forecast(trial.as_of(4), 150, 400, [2]).to_frame().date[0])

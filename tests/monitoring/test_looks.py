@@ -105,7 +105,7 @@ def test_a_rule_that_decides_only_at_the_end_changes_nothing_and_its_numbers_are
 
 def test_calibration_finds_dunnetts_critical_value():
     null = SCORES.replace(arms=dict.fromkeys("ABC", 0))
-    rule = jp.Monitoring(jp.mean_difference, dates=[11], better="higher", efficacy=[1.5])
+    rule = jp.Monitoring(jp.mean_difference, dates=[11], better="higher", efficacy=[1.5], alpha=0.1)
     assert jp.calibrate(null, rule, 0.1, replicates=3000, seed=1).boundaries.efficacy[0] == pytest.approx(
         1.734, abs=0.08
     )

@@ -129,3 +129,44 @@ def test_a_saved_study_of_combined_and_nested_results():
     for name in saved.names:
         ours, theirs = (x.summary(name).select_dtypes("number") for x in (saved, fresh))
         np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
+
+
+POCOCK = {"futility": jp.spending.pocock, "power": 0.8}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("fractions", {"events": [40, 80, 200], "fractions": [0.6, 0.8, 1], "per": "trial", **POCOCK}),
+        ("dates", {"dates": [3, 8, 20], "efficacy": jp.spending.pocock, **POCOCK}),
+    ],
+)
+def test_a_rule_whose_boundaries_have_changed_resumes_with_the_decisions_of_9c57a86(name, options, tmp_path):
+    saved, folder = (
+        jp.Study.load(SECOND / f"{name}.npz"),
+        shutil.copytree(SECOND / f"checkpoint_of_{name}", tmp_path / "copy"),
+    )
+    with quietly():
+        resumed = jp.simulate(
+            saved.design, None, 600, 1, monitoring=jp.Monitoring(jp.log_rank, **options), checkpoint=folder
+        )
+    for field in ("decision", "look", "statistics", "dates"):
+        np.testing.assert_allclose(
+            getattr(resumed["monitoring"], field), getattr(saved["monitoring"], field), atol=1e-9
+        )
+    assert "An earlier release began this checkpoint" in resumed.notes[0]
+
+
+def selecting():
+    rule = jp.Monitoring(jp.log_rank, events=[40, 200], per="trial", decide=jp.rules.keep_best([1]))
+    return {"design": jp.Study.load(SECOND / "dates.npz").design, "analysis": None, "seed": 1, "monitoring": rule}
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_a_rule_with_decide_resumes(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "checkpoint_of_decide", tmp_path / "copy")
+    with quietly():
+        resumed, fresh = (jp.simulate(**selecting(), replicates=12, checkpoint=each) for each in (folder, None))
+    assert resumed.replicates().decision.tolist() == fresh.replicates().decision.tolist()
+    assert resumed.notes == fresh.notes

@@ -30,9 +30,12 @@ def _checks(row, monitored):
     if not monitored:
         replicates = 100 if row.design.baseline else 400  # Working models are slow.
         return jp.check_analysis(row.design, row.tested, replicates=replicates, **options).to_frame()
+    return jp.check_analysis(row.design, None, _rule(row), replicates=100, **options).to_frame()
+
+
+def _rule(row):
     counts = {"events": [150, 220]} if row.design.outcome == "time-to-event" else {"participants": [250, 500]}
-    rule = jp.Monitoring(row.tested, **counts, better=row.better)
-    return jp.check_analysis(row.design, None, rule, replicates=100, **options).to_frame()
+    return jp.Monitoring(row.tested, **counts, better=row.better)
 
 
 def _checked(*names, monitored=False):
@@ -145,6 +148,20 @@ def report(row, folder):
     assert all(np.abs(shown - figure).min() < 6e-4 for figure in figures)
 
 
+def committee(row, folder):
+    """Two meetings, with a saved report between them, come to one run on all the data."""
+    trial, rule = row.design.with_dates().sample(1), _rule(row).replace(efficacy=[8, 1.96])
+    once = jp.monitor(trial, rule, final=True)
+    first = jp.monitor(trial.as_of(once.to_frame().date.min()), rule)
+    first.save(folder / "first.json")
+    saved = jp.MonitoringReport.load(folder / "first.json")
+    pd.testing.assert_frame_equal(jp.monitor(trial, rule, final=True, earlier=saved).to_frame(), once.to_frame())
+    look = saved.to_frame().iloc[0]
+    expected = rule.boundaries.conditional_power(1, look.statistic, "null")
+    for effect in ("null", saved.subject.null):
+        np.testing.assert_allclose(saved.conditional_power(effect).power[0], expected, rtol=1e-6)
+
+
 def _pair(one, other):
     return lambda row, folder: SECOND_ROUTES[one](row, table_of(row), other)
 
@@ -163,6 +180,7 @@ TOOLS = {
     "spread, coverage and size": _checked("standard error", "coverage", "size"),
     "expected": _checked("plan"),
     "rule, monitored": _checked("looks", monitored=True),
+    "rule, at a committee": committee,
     "rule, simulated": _checked("size", monitored=True),
     "rule, expected": _checked("plan", monitored=True),
 }

@@ -1,4 +1,4 @@
-"""The chance that one arm's z crosses a boundary at some look.
+"""The chance that one arm's z crosses a boundary at some look, for NumPy arrays and tracers alike.
 
 With the canonical correlation the score is a random walk, whose density among the trials still running is carried from
 look to look by quadrature (Armitage, McPherson and Rowe). With any other, each boundary is solved by `next_boundary`.
@@ -7,73 +7,144 @@ look to look by quadrature (Armitage, McPherson and Rowe). With any other, each 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array, Float, namespace
+from ..arrays import Array, Float, each_in_turn, namespace
 from ..roots import bisect, host_root
 from .basics import normal_points, normal_tail, root_of, upper_quantile
 
 _REACH = 8.5  # standard deviations
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # of one panel
+_MOST_PANELS = 400
+_BLOCK = 64  # Compiled code has room for the most panels, and loops over only those blocks of nodes that are in use.
 _POINTS = 10  # 2**10 for each earlier look
 _HALVINGS = 32
 
 
 class Walk(NamedTuple):
-    """Where the score stands, with what chance, among the trials that have not stopped."""
+    """Where z stands at one look, and with what chance, among the trials that have not stopped.
 
-    score: np.ndarray
-    chance: np.ndarray
-    times: np.ndarray  # now, and then at each later look
-    drift: float
+    Its nodes lie in `panels` equal panels, from `low` upward. Times are amounts of information, in any unit.
+    """
+
+    time: Any
+    drift: Any  # the mean of z at a time of 1
+    low: Any
+    half_width: Any
+    panels: Any
+    chance: Array
 
     @classmethod
-    def start(cls, fractions: np.ndarray, drift: float = 0.0) -> Walk:
-        return cls(np.zeros(1), np.ones(1), np.append(0.0, fractions), drift)
+    def start(cls, drift: Any = 0.0, *, traced: bool = False) -> Walk:
+        if not traced:
+            return cls(0.0, drift, 0.0, 0.0, 1, np.ones(1))
+        chance = jnp.zeros((_MOST_PANELS * len(_NODES) // _BLOCK, _BLOCK)).at[0, 0].set(1.0)
+        return cls(jnp.zeros(()), jnp.asarray(drift, float), jnp.zeros(()), jnp.zeros(()), jnp.ones((), int), chance)
 
-    def _steps_to(self, z: Any) -> np.ndarray:
-        step = max(self.times[1] - self.times[0], 1e-6 * self.times[1])
-        return (np.asarray(z)[..., None] * math.sqrt(self.times[1]) - self.score - self.drift * step) / math.sqrt(step)
+    def beyond(self, time: Any, z: Any, *, upper: bool) -> Any:
+        """The chance of reaching the look at `time`, with a z above this one (or below it)."""
+        return self._mean_of(lambda steps: normal_tail(steps if upper else -steps), time, z)
 
-    def beyond(self, z: float, *, upper: bool) -> float:
-        from scipy.special import ndtr
+    def boundary(self, time: Any, spend: Any, *, upper: bool) -> Any:
+        """The z beyond which that chance is `spend`."""
+        xp, far = namespace(self.chance), math.inf if upper else -math.inf
+        is_solvable = (spend >= 1e-200) & (spend < self.chance.sum())
 
-        return float(ndtr(self._steps_to(z) * (-1 if upper else 1)) @ self.chance)
+        def surplus(z: Any) -> Any:
+            return self.beyond(time, z, upper=upper) / spend - 1
 
-    def boundary(self, spend: float, *, upper: bool) -> float:
-        far = math.inf if upper else -math.inf
-        if spend < 1e-200 or spend >= self.chance.sum():
-            return far if spend < 1e-200 else -far
-        return host_root(lambda z: self.beyond(z, upper=upper) / spend - 1, -60, 60, xtol=1e-11)
+        if xp is jnp:
+            z = bisect(lambda z: (surplus(z) < 0) == upper, -60.0, 60.0, 42, traced=True)[1]
+        else:
+            z = host_root(surplus, -60, 60, xtol=1e-11) if is_solvable else math.nan
+        return xp.where(is_solvable, z, xp.where(spend < 1e-200, far, -far))[()]
 
-    def on(self, low: float, high: float) -> Walk:
-        """Past the next look, which stops whatever is not between these."""
-        if len(self.times) == 2:
-            return self
-        now, steps = self.times[1], np.maximum(np.diff(self.times[:3]), 1e-6 * self.times[1])
-        centre = self.drift * math.sqrt(now)
-        low, high = max(low, centre - _REACH), min(high, centre + (_REACH if math.isinf(high) else 40))
-        if high <= low:
-            return Walk(np.zeros(1), np.zeros(1), self.times[1:], self.drift)
-        # A panel of eight Gauss-Legendre points for every two standard deviations of the shorter step.
-        panels = min(math.ceil((high - low) * math.sqrt(now / steps.min()) / 2), 400)
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        half = (high - low) / panels / 2
-        z = (low + half * (1 + 2 * np.arange(panels)[:, None] + nodes)).ravel()
-        density = np.exp(-(self._steps_to(z) ** 2) / 2) @ self.chance * math.sqrt(now / steps[0] / (2 * math.pi))
-        return Walk(z * math.sqrt(now), density * half * np.tile(weights, panels), self.times[1:], self.drift)
+    def past(self, time: Any, low: Any, high: Any, next_time: Any) -> Walk:
+        """The walk after a look at `time`, which stops whatever is not between `low` and `high`."""
+        xp = namespace(self.chance)
+        step, next_step = _step(self.time, time), _step(time, next_time)
+        centre = self.drift * xp.sqrt(time)
+        low = xp.clip(low, centre - _REACH, centre + 40)
+        high = xp.maximum(xp.minimum(high, centre + xp.where(xp.isinf(high), _REACH, 40)), low)
+        # A panel for every two standard deviations of the shorter step.
+        wanted = xp.ceil((high - low) * xp.sqrt(time / xp.minimum(step, next_step)) / 2)
+        panels = xp.clip(xp.nan_to_num(wanted), 1, _MOST_PANELS).astype(int)
+        after = Walk(time, self.drift, low, (high - low) / panels / 2, panels, self.chance)
+
+        def chance_at(node: Array) -> Array:
+            z, weight = after._quadrature(node)
+            density = self._mean_of(lambda steps: xp.exp(-(steps**2) / 2), time, z)
+            return density * xp.sqrt(time / step / (2 * math.pi)) * weight
+
+        if xp is np:
+            return after._replace(chance=chance_at(np.arange(panels * len(_NODES))))
+        empty = jnp.zeros_like(self.chance)
+        return after._replace(chance=after._over_blocks(lambda i, node, x: x.at[i].set(chance_at(node)), empty))
+
+    def _quadrature(self, node: Array) -> tuple[Array, Array]:
+        """The z and the weight of each of a run of nodes, which begins with a panel."""
+        nodes, weights = np.resize(_NODES, len(node)), np.resize(_WEIGHTS, len(node))
+        panel = node // len(_NODES)
+        return self.low + self.half_width * (1 + 2 * panel + nodes), self.half_width * weights * (panel < self.panels)
+
+    def _mean_of(self, function: Callable[[Array], Array], time: Any, z: Any) -> Any:
+        """Of the standard deviations that the score must move by `time` to reach each z."""
+        xp, step = namespace(self.chance), _step(self.time, time)
+        needed = xp.asarray(z)[..., None] * xp.sqrt(time) - self.drift * step
+
+        def share(node: Array, chance: Array) -> Array:
+            scores = self._quadrature(node)[0] * xp.sqrt(self.time)
+            return (function((needed - scores) / xp.sqrt(step)) * chance).sum(axis=-1)
+
+        if xp is np:
+            return share(np.arange(len(self.chance)), self.chance)
+        return self._over_blocks(lambda i, node, total: total + share(node, self.chance[i]), jnp.zeros(jnp.shape(z)))
+
+    def _over_blocks(self, update: Callable[[Any, Array, Any], Array], start: Array) -> Array:
+        blocks = -(-self.panels * len(_NODES) // _BLOCK)
+        return jax.lax.fori_loop(0, blocks, lambda i, x: update(i, i * _BLOCK + np.arange(_BLOCK), x), start)
 
 
-def crossings(
-    fractions: np.ndarray, upper: np.ndarray, lower: np.ndarray | None = None, drift: float = 0.0
-) -> np.ndarray:
+def _step(time: Any, later: Any) -> Any:
+    return namespace(time, later).maximum(later - time, 1e-6 * later)
+
+
+def walk_to(
+    now: Any, times: Float[Array, " look"], lower: Float[Array, " look"], upper: Float[Array, " look"], drift: Any = 0.0
+) -> Walk:
+    """The walk through those of these looks that come before `now` and have a boundary.
+
+    Looks with the same information have the same z, so they count as one, with the tightest of their boundaries.
+    """
+    xp = namespace(now, times, lower, upper, drift)
+    times = xp.where((xp.isfinite(lower) | xp.isfinite(upper)) & (times < now), times, now)
+
+    def onward(state: tuple[Walk, Any]) -> tuple[Walk, Any]:
+        walk, time = state
+        low, high = xp.where(times == time, lower, -np.inf).max(), xp.where(times == time, upper, np.inf).min()
+        next_time = xp.where(times > time, times, now).min()
+        return walk.past(time, low, high, next_time), next_time
+
+    state = Walk.start(drift, traced=xp is jnp), times.min()
+    if xp is jnp:
+        return jax.lax.while_loop(lambda state: state[1] < now, onward, state)[0]
+    while state[1] < now:
+        state = onward(state)
+    return state[0]
+
+
+def crossings(times: np.ndarray, upper: np.ndarray, lower: np.ndarray | None = None, drift: float = 0.0) -> np.ndarray:
     """The chance of success at each look."""
-    walk, chances = Walk.start(fractions, drift), []
-    for low, high in zip(np.full(len(upper), -np.inf) if lower is None else lower, upper, strict=True):
-        chances.append(walk.beyond(high, upper=True))
-        walk = walk.on(low, high)
+    walk, chances = Walk.start(drift), []
+    for k, time in enumerate(times):
+        chances.append(walk.beyond(time, upper[k], upper=True))
+        if k + 1 < len(times):
+            walk = walk.past(time, -np.inf if lower is None else lower[k], upper[k], times[k + 1])
     return np.array(chances)
 
 
@@ -87,15 +158,37 @@ def next_boundary(
     """
     xp, count = namespace(correlation, earlier, look, spent), len(earlier)
     points = normal_points(_POINTS, count + 1)
-    free = points[:, 1:] @ root_of(correlation).T
-    tails = normal_tail(earlier[:-1])
-    forced = upper_quantile(xp.maximum(tails[:, None], 1e-300) * normal_tail(points[:, 0]))
-    z = free + (forced - free.T[:-1])[..., None] * correlation[:-1, None]
-    weights = tails[:, None] / xp.maximum((z >= earlier - 1e-9).sum(axis=2), 1) / len(points)
-    now = (z * (np.arange(count) == look)).sum(axis=2)
+    free, some = _root(correlation) @ points[:, 1:].T, slice(max(count - 1, 1))  # No look comes after the last.
+    tails = normal_tail(earlier[some])[:, None]
+    shifts = upper_quantile(xp.maximum(tails, 1e-300) * normal_tail(points[:, 0])) - free[some]
+
+    def moved(shift: Array, with_others: Array) -> tuple[Array, Array]:
+        """At each point, once one look's z is shifted into its tail: how many looks cross, and the z now."""
+        crossed = (free + with_others[:, None] * shift >= earlier[:, None] - 1e-9).sum(axis=0, dtype=np.int32)
+        return crossed, free[look] + with_others[look] * shift
+
+    crossed, now = each_in_turn(moved, shifts, correlation[some])
+    weights = tails / xp.maximum(crossed, 1) / len(points)
 
     def is_past(c: Array) -> Array:
         return ~(normal_tail(c) + xp.where(now < c, weights, 0.0).sum() > spent)
 
     c = sum(bisect(is_past, 0.0, 40.0, _HALVINGS, traced=xp is jnp)) / 2
     return xp.where(spent > weights.sum(), c, xp.inf)
+
+
+def bytes_for_next_boundary(looks: int) -> int:
+    """Of the four arrays that it holds at once."""
+    return 4 * 8 * looks * 2**_POINTS
+
+
+def _root(correlation: Float[Array, "look look"]) -> Array:
+    """`root_of`. Compiled code does without LAPACK, whose threads can all end up waiting on a large batch."""
+    if namespace(correlation) is np:
+        return root_of(correlation)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = jnp.where(jnp.arange(len(rest)) >= k, rest[k] / jnp.sqrt(rest[k, k]), 0.0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(eliminate, correlation + 1e-9 * np.eye(len(correlation)), jnp.arange(len(correlation)))[1].T

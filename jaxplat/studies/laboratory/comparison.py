@@ -15,7 +15,6 @@ from ...base.labels import Label, as_list, position
 from ...checking.contrast import checked
 from ...compute.arrays import float64
 from ...compute.staging import require_function
-from ...design.analysis import ONLY_RESULT
 from ...design.design import Design
 from ...estimands.risks import relative_risk
 from ...inference.noninferiority.decision import noninferiority
@@ -25,6 +24,7 @@ from ...planning.populations import first_look, planned_analysis, planned_tests
 from ...results.contrast.theta import TracedContrast, as_contrast
 from ...results.display import Tabulated
 from ...results.estimate import Estimate
+from ...results.named import ONLY_RESULT
 from ...results.quantity import LOWER, chosen_direction
 from ...results.scales import arms_by_group
 from ...trials.trial import Trial

@@ -17,13 +17,13 @@ from ...compute.footprint import over_batches
 from ...compute.normal.basics import normal_quantile
 from ...compute.roots import host_root
 from ...compute.staging import stage
-from ...design.analysis import ONLY_RESULT
 from ...design.design import Design
 from ...inference.noninferiority.result import NoninferiorityTest
 from ...planning.populations import planned_analysis
 from ...results import kinks, summaries
 from ...results.contrast.theta import TracedContrast
 from ...results.estimate import Estimate
+from ...results.named import ONLY_RESULT
 from ...results.scales import arms_by_group
 from ...simulation.simulate import simulate
 from ...simulation.study import Study

@@ -1,4 +1,4 @@
-"""Do monitored trials keep their size, with any estimand and with allocation that changes?"""
+"""Do monitored trials keep their size, with any estimand and with allocation that changes? Do forecasts cover?"""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import jaxplat as jp
@@ -54,3 +55,27 @@ def adaptation(replicates: int, seed: int) -> Exhibits:
     )
     caption = "A null arm's size at a nominal 0.025, while the hazard drifts fourfold and allocation follows the leader"
     return Exhibits.of(table, caption)
+
+
+def forecast(replicates: int, seed: int) -> Exhibits:
+    """Each trial is forecast from its data at one date, and then followed until it reaches the counts."""
+    trials, counts, rows = max(replicates // 10, 1), [150, 250], []
+    constant, falling = {"rate": 0.04, "dropout": {"rate": 0.01}}, {"breaks": [3], "rates": [0.08, 0.03]}
+    cases = {
+        "enrollment is over": (constant, 6, 7, None),
+        "enrollment goes on": (constant, 12, 6, None),
+        "the hazard falls, with that break given": (falling, 12, 7, [3]),
+    }
+    for name, (stratum, enrolls_until, date, breaks) in cases.items():
+        windows = [{"end": enrolls_until, "per_arm": 250}]
+        design, covered = jp.Design(arms={"A": 0.8}, strata={"all": stratum}, windows=windows, cut=1000), []
+        for replicate in range(trials):
+            whole = design.sample(seed, replicate)
+            ended = whole.to_frame().query("event == 1").eval("entry + time")
+            found = jp.forecast(whole.as_of(date), counts, design.participants, breaks, seed=replicate).to_frame()
+            true = np.sort(ended)[np.array(counts) - 1]  # type: ignore[arg-type]
+            covered.append((found.lower <= true) & (true <= found.upper))
+        rates = np.mean(covered, axis=0)
+        rows += [(name, n, rate, (rate * (1 - rate) / trials) ** 0.5) for n, rate in zip(counts, rates, strict=True)]
+    table = pd.DataFrame(rows, columns=["case", "events", "coverage", "mcse"])
+    return Exhibits.of(table, f"How often 90% limits hold the date on which a count is reached, over {trials:,} trials")

@@ -1,0 +1,89 @@
+"""What `analyze --monitoring` adds for a data monitoring committee."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import sys
+from typing import Any
+
+import pandas as pd
+
+from .. import plots
+from ..base.errors import InputError
+from ..base.labels import as_typed, folded
+from ..monitoring.monitor import monitor
+from ..monitoring.report import MonitoringReport
+from ..monitoring.rule import Monitoring
+from ..report import methods
+from ..report.findings import Findings, Section, sections_of
+from ..results.display import printable
+from ..trials.trial import Trial
+from .reading import assignments
+
+_OPTIONS = ("look_dates", "final", "final_dates", "earlier", "overrule", "save", "conditional_power")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("with --monitoring").add_argument
+    add("--look-dates", nargs="+", metavar="DATE", help="when the looks were held")
+    add("--final", action="store_true", help="make the end of the data the last look")
+    add("--final-dates", nargs="+", metavar="ARM=DATE", help="make these dates some arms' last looks")
+    add("--earlier", metavar="FILE.json", help="the last meeting's saved report, whose looks stand")
+    add("--overrule", nargs="+", action="extend", metavar="ARM=LOOK", help="the arm went on past futility there")
+    add("--save", metavar="FILE.json", help="save this meeting's report, for the next one's --earlier")
+    add(
+        "--conditional-power",
+        nargs="*",
+        metavar="EFFECT",
+        help="at each of trend, null, predictive or a value of the estimate (default: those three)",
+    )
+
+
+def check_options(args: argparse.Namespace) -> None:
+    given = [name for name in _OPTIONS if getattr(args, name) not in (None, False)]
+    if given and not args.monitoring:
+        raise InputError(f"These options go with --monitoring: --{', --'.join(given).replace('_', '-')}.")
+    if args.final and args.final_dates:
+        raise InputError("Give --final or --final-dates, not both.")
+
+
+def add_looks(findings: Findings, trial: Trial, rule: Monitoring, args: argparse.Namespace) -> None:
+    def by_arm(option: str, items: list[str] | None, example: str) -> dict[Any, list[str]]:
+        return {as_typed(arm, trial.arms): values for arm, values in assignments(items, option, example).items()}
+
+    ends = {arm: dates[-1] for arm, dates in by_arm("--final-dates", args.final_dates, "A=2024-06-30").items()}
+    overruled = by_arm("--overrule", args.overrule, "A=1")
+    report = monitor(
+        trial,
+        rule,
+        args.look_dates,
+        ends or args.final,
+        earlier=None if args.earlier is None else MonitoringReport.load(args.earlier),
+        overrule={arm: list(map(folded, ",".join(looks).split(","))) for arm, looks in overruled.items()},
+    )
+    sections = sections_of("monitoring", report)
+    if args.conditional_power is not None:
+        sections += _conditional_power(report, args.conditional_power or ["trend", "null", "predictive"])
+    findings.sections[1:1] = sections
+    findings.notes += report.notes
+    findings.methods += [
+        *methods.of_result(report),
+        "The other tables use all the data, with no allowance for the looks.",
+    ]
+    if args.save is not None:
+        report.save(args.save)
+        print(f"Wrote {printable(args.save)}", file=sys.stderr)
+
+
+def _conditional_power(report: MonitoringReport, effects: list[str]) -> list[Section]:
+    frame = pd.concat([report.conditional_power(folded(effect)).assign(effect=effect) for effect in effects])
+    heading = "Conditional power: the chance of success at a later look, if this effect holds from here on"
+    section = Section("conditional_power", heading, frame[["arm", "look", "effect", "power"]].reset_index(drop=True))
+    if not len(frame):
+        section.conclusions = ["No arm is at an interim look, so none has conditional power."]
+    if frame.power.notna().any():
+        section.figures = [
+            (functools.partial(plots.conditional_power, report), "Conditional power at each true effect.")
+        ]
+    return [section]

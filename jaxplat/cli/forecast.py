@@ -1,0 +1,38 @@
+"""`jaxplat forecast`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from ..monitoring.forecast import forecast
+from ..report import methods
+from ..report.findings import Findings, sections_of
+from .output import check_outputs, checksum, emit, write_report
+from .reading import add_reading_options, trial_of
+
+
+def arguments(parser: argparse.ArgumentParser) -> None:
+    add_reading_options(parser)
+    add = parser.add_argument_group("the forecast").add_argument
+    add("--events", nargs="+", type=int, required=True, metavar="N", help="the counts to date, over all arms")
+    add("--participants", type=int, metavar="N", help="the planned total, if enrollment goes on")
+    add("--breaks", nargs="+", type=float, metavar="T", help="times since entry at which the hazards may change")
+    add("--lag", type=float, default=0.0, metavar="T", help="those last seen within this long are still followed")
+    add("--level", type=float, default=0.9, help="of the limits (default: 0.9)")
+    add("--seed", type=int, default=1, metavar="S", help="default: 1")
+    parser.add_argument("--format", choices=("table", "csv", "json"), default="table", help="default: table")
+    parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report, with a plot")
+
+
+def run(args: argparse.Namespace) -> None:
+    check_outputs([args.report], [args.file, args.schedule])
+    trial = trial_of(args)
+    found = forecast(trial, args.events, args.participants, args.breaks, args.lag, args.level, args.seed)
+    summary = f"{trial.participants:,} participants, with the arms pooled."
+    title = f"Forecast from {Path(args.file).name}"
+    findings = Findings(title, summary, sections_of("forecast", found), list(found.notes), methods.of_result(found))
+    emit(findings, args.format)
+    if args.report:
+        findings.facts |= checksum(args.file) | {"Seed": args.seed}
+        write_report(args.report, findings, args)

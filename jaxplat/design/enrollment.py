@@ -1,0 +1,117 @@
+"""Who enrolls in a monitored trial, as its arms close and its allocation changes.
+
+Each place's random numbers are drawn once, before any decision. A decision changes only the table of who can get which
+arm from that date on. Each change starts a new phase, and a window in a phase is a window of its own, so controls stay
+concurrent. Compiled code needs their number fixed, so there is room for as many phases as the rule could make.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compute import backend
+from ..compute.arrays import Array, Float
+from ..compute.staging import Staged
+from ..trials.as_of import known_on
+from ..trials.trial import Trial
+from .adaptation import Adaptation, phased
+from .assign import assign, chances_by_cell, drawn_arms
+from .draw import draw
+from .model import Numbers, Places, Structure
+from .observe import Draft, to_the_end
+from .steps import look_up
+from .streams import Keys
+
+
+class Enrollment(NamedTuple):
+    """The whole trial as it would run if nothing more changed."""
+
+    trial: Trial
+    known: Float[Array, " place"]  # when each place's follow-up ends
+    table: Float[Array, "arm window"]  # the weights in force, with the control first
+    phase: Array
+
+
+class Enroller:
+    """Who fills each place, and what becomes of them, under the table in force on its date."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        numbers: Numbers,
+        places: Places,
+        keys: Keys,
+        sampler: Staged | None,
+        rule: Adaptation,
+    ) -> None:
+        self.structure, self.numbers, self.keys, self.sampler, self.rule = structure, numbers, keys, sampler, rule
+        self.chances = draw(structure, keys, numbers.always)
+        self.planned = assign(structure, numbers, places, self.chances)
+        self.protocol = phased(structure.protocol, rule.shape)
+
+    def at_first(self) -> Enrollment:
+        table = self._table(self.numbers.sizes.astype(float), jnp.ones(len(self.protocol.arms), bool))
+        arm, filled, probability = self._assigned(table)
+        schedule = jnp.repeat(table[1:] > 0, self.rule.shape.phases, axis=1)
+        trial = dataclasses.replace(
+            self._observed(arm),
+            protocol=self.protocol,
+            cell=self._cell(0),
+            counts=filled,
+            probability=probability,
+            schedule=schedule,
+        )
+        # Worked out twice, a date could differ in its last bit, and the event that triggers a look would not count.
+        trial = backend.stored(lambda: trial, self.numbers.always)
+        return Enrollment(trial, known_on(trial), table, jnp.zeros((), np.int32))
+
+    def after(self, date: Array, before: Enrollment, weights: Array, is_open: Array) -> Enrollment:
+        shape, trial, table = self.rule.shape, before.trial, self._table(weights, is_open)
+        changes = is_open.any() & (table != before.table).any()
+        phase, later = before.phase + changes, changes & (jnp.asarray(self.planned.entry) > date)
+        arm, filled, probability = self._assigned(table)
+        new = dataclasses.replace(self._observed(arm), protocol=self.protocol) if shape.reassigns else trial
+        new = dataclasses.replace(new, cell=self._cell(phase), counts=filled, probability=probability, schedule=None)
+        trial = jax.tree.map(
+            lambda a, b: b if a is b else jnp.where(later, a, b), new, dataclasses.replace(trial, schedule=None)
+        )
+        from_now = changes & (np.tile(np.arange(shape.phases), table.shape[1]) >= phase)
+        schedule = jnp.where(
+            from_now, jnp.repeat(table[1:] > 0, shape.phases, axis=1), jnp.asarray(before.trial.schedule)
+        )
+        trial = dataclasses.replace(trial, schedule=schedule)
+        return Enrollment(trial, jnp.where(later, known_on(trial), before.known), table, phase)
+
+    def _table(self, weights: Array, is_open: Array) -> Array:
+        planned = self.numbers.sizes[1:] > 0
+        active = planned & is_open[:, None]
+        if self.rule.shape.reassigns:  # The queue is in the order of first opening, and then in the design's.
+            opens, order = jnp.where(planned, self.numbers.start, jnp.inf).min(axis=1), np.arange(len(planned))
+            ahead = (opens < opens[:, None]) | ((opens == opens[:, None]) & (order < order[:, None]))
+            active &= ahead.astype(float) @ active.astype(float) < self.rule.max_open
+        table = jnp.where(active, weights[1:], 0.0)
+        return jnp.vstack([jnp.where((table > 0).any(axis=0), weights[0], 0.0), table])
+
+    def _assigned(self, table: Array) -> tuple[Array, Array, Array | None]:
+        planned, shape = self.planned, self.rule.shape
+        arm = planned.arm
+        if shape.reassigns:
+            drawn = drawn_arms(self.structure, table, planned.window, planned.stratum, self.chances)[0]
+            arm = jnp.where(look_up((table == self.numbers.sizes).all(axis=0), planned.window), arm, drawn)
+        cell = self.structure.protocol.cells.code(planned.window, planned.stratum)
+        chance = backend.take(chances_by_cell(self.structure, table).ravel(), cell * len(table) + arm)
+        probability = chance if shape.weighted else None
+        return arm, (planned.filled & (chance > 0)).astype(float), probability
+
+    def _observed(self, arm: Array) -> Trial:
+        enrolled = self.planned._replace(arm=arm)
+        generated = {} if self.sampler is None else self.sampler(self.keys, *enrolled[:4])
+        return to_the_end(Draft(self.structure, self.numbers, enrolled, self.chances, generated))
+
+    def _cell(self, phase: Any) -> Array:
+        return self.protocol.cells.code(self.planned.window * self.rule.shape.phases + phase, self.planned.stratum)

@@ -1,0 +1,111 @@
+"""What a rule reads from the data as they stand: each arm's test, and what it counts."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import InputError, listing
+from ..compute import backend
+from ..compute.arrays import Array, Bool, Float, Int, each, namespace
+from ..inference.superiority import SuperiorityTest, superiority
+from ..results.combined import Combined
+from ..results.estimate import Estimate
+from ..results.flags import inherit
+from ..results.named import named_results
+from ..results.scales import require_estimate
+from ..trials.trial import Trial
+from .rule import Monitoring
+from .selection import KeepBest
+
+
+def result_and_test(rule: Monitoring, trial: Trial) -> tuple[Any, SuperiorityTest | None]:
+    """What the rule's estimand gives, and the test of each arm that follows. A rule with `decide` may have no test."""
+    result = test = rule.estimand(trial)
+    if rule.decide is not None and not isinstance(rule.decide, KeepBest) and not _has_a_row_per_arm(result, trial):
+        return result, None
+    if isinstance(result, Estimate):
+        require_estimate(result)
+        test = superiority(result, rule.null, rule.alpha, rule.better)
+    elif not isinstance(result, SuperiorityTest):
+        raise InputError(
+            "A rule's estimand must return an Estimate, or the test of jp.log_rank or jp.superiority, not a "
+            f"{type(result).__name__}. With a decide= of your own it may return anything."
+        )
+    elif rule.null not in (None, result.null):
+        raise InputError(
+            f"This estimand is already a test, of the null {result.null:g}. For another null, give the rule an "
+            "estimate such as jp.hazard_ratio."
+        )
+    elif rule.better not in (None, result.better):
+        test = dataclasses.replace(result, statistic=-result.statistic, better=rule.better)
+    if "arm" not in test.rows.names:
+        raise InputError(
+            "A rule's estimand must label its rows by arm, and this one has no `arm` label. Use jp.compare, or give "
+            'jp.estimate rows={"arm": trial.arms}.'
+        )
+    if tuple(arms := test.rows.column("arm")) != trial.arms:
+        raise InputError(
+            f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order "
+            f"({listing(trial.arms)}); this one gives {len(arms)} ({listing(arms)}). Ask for one time, and no `by`."
+        )
+    return result, test
+
+
+def _has_a_row_per_arm(result: Any, trial: Trial) -> bool:
+    if not isinstance(result, Estimate | SuperiorityTest) or isinstance(result, Combined):
+        return False
+    return "arm" in result.rows.names and tuple(result.rows.column("arm")) == trial.arms
+
+
+def statistics_and_flags(
+    result: Any, test: SuperiorityTest | None, arms: int
+) -> tuple[Float[Array, " arm"], Int[Array, " arm"]]:
+    """Without a test there is no statistic, and every arm has the flags of all the results."""
+    if test is not None:
+        return test.statistic, test.flags
+    parts = [part.flags for part in named_results(result).values() if "flags" in part.stored_arrays]
+    flags = namespace(parts).concatenate([np.zeros(1, np.int32), *parts])
+    return np.full(arms, np.nan), inherit(flags, np.ones((arms, len(flags)), bool))
+
+
+def influence_of(test: SuperiorityTest, trial: Trial) -> Float[Array, "arm row"]:
+    """Up to a factor for each arm. Its products between looks give their correlation."""
+    assert test.tested is not None
+    influence = test.tested.influence
+    xp = namespace(influence, trial.mass)
+    return xp.where(xp.isfinite(influence) & (trial.mass > 0)[:, None], influence, 0.0).T
+
+
+def in_comparison(trial: Trial) -> Bool[Array, "arm row"]:
+    """Each arm's own rows, and its concurrent controls."""
+    protocol, codes = trial.protocol, np.arange(1, len(trial.arms) + 1)[:, None]
+    is_open = protocol.open_cells if trial.schedule is None else protocol.cells_open_under(trial.schedule)
+    concurrent = (
+        is_open[:, :1] if protocol.cells.size == 1 else each(lambda cells: backend.take(cells, trial.cell), is_open)
+    )
+    return concurrent & ((trial.arm == codes) | (trial.arm == 0))
+
+
+def counts_toward(counted: str, trial: Trial) -> Bool[Array, " row"]:
+    """The rows that count toward a look, sooner or later. For dates, those that carry the information."""
+    outcome = trial.protocol.outcome
+    if counted.endswith("events") and not outcome.has_events:
+        raise InputError(f"A trial with {outcome.described} has no events to count. Look at participants= or dates=.")
+    if counted == "participants" or (counted == "dates" and not outcome.has_times):
+        return trial.arm >= 0
+    return (trial.event == 1) & ((trial.arm == 0) | (counted != "control_events"))
+
+
+def counted_on(counted: str, per: str, trial: Trial, known: Float[Array, " row"]) -> Float[Array, "arm row"]:
+    """The date from which each row counts toward each arm's looks; infinite if it never does.
+
+    Where the count is over the whole trial, one row of dates serves all the arms.
+    """
+    is_enrollment = counted == "participants" and trial.protocol.outcome.has_times
+    counts = (counts_toward(counted, trial) & (trial.mass > 0))[None]
+    if per == "arm" or counted == "dates":
+        counts = counts & in_comparison(trial)
+    return namespace(counts, known).where(counts, trial.entry if is_enrollment else known, np.inf)
