@@ -19,6 +19,7 @@ from ..report import methods
 from ..report.findings import Findings, Section, sections_of
 from ..results.display import printable
 from ..trials.trial import Trial
+from .output import collected_warnings
 from .reading import assignments
 
 _OPTIONS = ("look_dates", "final", "final_dates", "earlier", "overrule", "save", "conditional_power")
@@ -64,7 +65,9 @@ def add_looks(findings: Findings, trial: Trial, rule: Monitoring, args: argparse
     )
     sections = sections_of("monitoring", report)
     if args.conditional_power is not None:
-        sections += _conditional_power(report, args.conditional_power or ["trend", "null", "predictive"])
+        with collected_warnings() as notes:
+            sections += _conditional_power(report, args.conditional_power or ["trend", "null", "predictive"])
+        findings.notes += notes
     findings.sections[1:1] = sections
     findings.notes += report.notes
     findings.methods += [

@@ -66,6 +66,7 @@ def adaptive_trial(
         not shape.reassigns and not structure.event_driven and (stopping.kind.counts_by_arm or stopping.kind.by_date)
     )
     fixed_dates = _look_dates(structure, numbers, rule, first) if is_fixed else None
+    opens = jnp.where(numbers.sizes[1:] > 0, numbers.start, jnp.inf).min(axis=1)
 
     def one_look(loop: _Loop) -> _Loop:
         now, state, is_open = loop.enrollment or first, loop.looks, loop.looks.decision == 0
@@ -86,7 +87,9 @@ def adaptive_trial(
         evidence = Evidence(date, looking, count, z, planned >= dates.end, False, correlation, trial, result)
         state, look = stopping.step(state, evidence, rule.decide)
 
-        weights, flags, goes_on = loop.weights, jnp.where(looking, flags, 0), state.decision == 0
+        # That an arm has nobody yet is no trouble, if it is not due to open yet.
+        is_due = (opens < date) | look.is_last
+        weights, flags, goes_on = loop.weights, jnp.where(looking & is_due, flags, 0), state.decision == 0
         if rule.allocate is not None:
             chosen = jnp.where(jnp.append(True, goes_on), rule.allocate(dataclasses.replace(look, open=goes_on)), 0.0)
             is_sound = (jnp.isfinite(chosen) & (chosen >= 0)).all() & (chosen[0] > 0)

@@ -84,7 +84,10 @@ def with_adam_clock(frame: pd.DataFrame, roles: Mapping[str, Any]) -> Trial:
     """The trial, knowing how AVAL relates to its dates: AVAL has a unit, and usually counts the first day."""
     entry, order = as_days(frame[roles["entry"]], roles.get("date_order")), roles.get("date_order")
     units = encode(frame["AVALU"])[1] if "AVALU" in frame else ()
-    unit, has_dates = roles.get("time_unit") or (unit_named(units[0]) if units else None), False
+    stated, given = unit_named(units[0]) if units else None, roles.get("time_unit")
+    if stated and given and unit_named(given) != stated:
+        raise InputError(f"time_unit is {shown(given)}, but AVALU says {shown(units[0])}. Correct one of them.")
+    unit, has_dates = given or stated, False
     with contextlib.suppress(InputError):  # An analysis that needs no dates must not fail on them.
         ended = as_days(frame[ADAM_END], order) if ADAM_END in frame else None
         has_dates = ended is not None and ended.dated == entry.dated and not (ended.values < entry.values).any()

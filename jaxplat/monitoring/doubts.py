@@ -6,12 +6,14 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from ..base.errors import listing
+from ..base.errors import listing, shown
 from ..base.labels import Label
 from ..compute.arrays import Array
 from ..compute.normal.across_arms import all_below
 from ..trials.trial import Trial
+from .history import HeldLook, information_of
 from .rule import Monitoring
+from .selection import KeepBest
 from .step import canonical
 
 BOUNDARIES_ALONE = (
@@ -39,6 +41,32 @@ def size_notes(rule: Monitoring, arms: Sequence[Label], excess: Sequence[float])
         f'to {max(excess):.2g} on a level of {rule.alpha:g}. Use correlation="estimated".'
     )
     return [text] if doubtful and rule.correlation == "canonical" else []
+
+
+def list_notes(rule: Monitoring, arm: Label, looks: Sequence[HeldLook]) -> list[str]:
+    """A list gives its entries to the looks in turn, whatever their counts. A spending function allows for those."""
+    has_a_list = (
+        isinstance(rule.efficacy, tuple) or isinstance(rule.futility, tuple) or isinstance(rule.decide, KeepBest)
+    )
+    if not has_a_list or not looks:
+        return []
+    notes, planned = [], rule.boundaries.fractions
+    for number, look in enumerate(looks, 1):
+        nearest = int(np.abs(planned - look.fraction).argmin()) + 1
+        if not look.is_last and nearest < look.stage < len(planned):
+            notes.append(
+                f"Look {number} of {shown(arm)} is nearest planned look {nearest}, but it takes the entry of the "
+                f"rule's lists for planned look {look.stage}, since they go to the looks in turn. If an earlier look "
+                "was meant for that count, give the dates of the looks as dates= (--look-dates)."
+            )
+    if isinstance(rule.efficacy, tuple) and not rule.notes:
+        size = size_of(np.array([look.efficacy for look in looks]), canonical(information_of(looks)))
+        if size > 1.1 * rule.alpha:
+            notes.append(
+                f"At the counts of {shown(arm)}'s looks, the list of efficacy z has a size of {size:.3g}, though "
+                f"alpha is {rule.alpha:g}. Only a spending function allows for looks that come off the plan."
+            )
+    return notes
 
 
 def kept_column_notes(trial: Trial, read: Collection[str]) -> list[str]:

@@ -50,7 +50,7 @@ def carried_over(earlier: Any, schedule: Schedule) -> tuple[list[list[HeldLook]]
 def _differences_in_trial(earlier: MonitoringReport, trial: Trial) -> list[str]:
     if earlier.calendar != trial.protocol.calendar:
         return ["one has calendar dates, and the other plain numbers"]
-    found = []
+    found = [] if earlier.has_events == trial.protocol.outcome.has_events else ["only one has events for its outcome"]
     # In a platform, an arm may have opened since.
     expected = [
         arm

@@ -109,9 +109,10 @@ def forecast(
     data = _data_of(trial, 0.0 if lag == 0 else between("lag", lag, 0, math.inf))
     end, enrolled = float(data.known.max()), len(data.entry)
     total = (
-        enrolled if participants is None else whole("participants, the planned total,", participants, enrolled, 10**12)
+        enrolled
+        if participants is None
+        else whole("participants, the planned total,", participants, enrolled, _MOST_PARTICIPANTS)
     )
-    limits.check(total, _MOST_PARTICIPANTS, "participants to forecast")
     if total > enrolled and end == data.entry.min():
         raise InputError("The data cover no time, so they do not show how fast participants enroll.")
     starts = _starts_of_pieces(breaks, float(data.followed.max()), trial.protocol.clock.days)

@@ -24,7 +24,7 @@ from ..results.result import require_concrete
 from ..trials.as_of import cut_at, date_shown
 from ..trials.trial import Trial, require_trial
 from .boundaries import MOST_LOOKS
-from .doubts import BOUNDARIES_ALONE, excess_size, kept_column_notes, size_notes
+from .doubts import BOUNDARIES_ALONE, excess_size, kept_column_notes, list_notes, size_notes
 from .earlier import Overrules, carried_over
 from .evidence import in_comparison, influence_of, result_and_test, statistics_and_flags
 from .history import HeldLook, information_of, state_after
@@ -33,6 +33,8 @@ from .report import MonitoringReport, Subject
 from .rule import Monitoring, require_rule
 from .schedule import Due, Schedule, first_entry
 from .step import Evidence, State, Stopping
+
+_NOTABLE_CHANGE = 0.5  # in an earlier look's z
 
 
 @float64
@@ -87,7 +89,8 @@ def monitor(
         for number, look in enumerate(held, 1)
         for text in look.notes
     ]
-    notes += [*rule.notes, *schedule.notes, *doubts, *committee.overrules.notes(looks)]
+    notes += [*rule.notes, *schedule.notes, *doubts, *committee.notes, *committee.overrules.notes(looks)]
+    notes += [note for arm, held in zip(trial.arms, looks, strict=True) for note in list_notes(rule, arm, held)]
     notes += [*kept_column_notes(trial, used.columns), *size_notes(rule, trial.arms, excess)]
     notes += [BOUNDARIES_ALONE] if rule.decide is not None and committee.subject.quantity else []
     warn(*notes)
@@ -101,6 +104,7 @@ def monitor(
         calendar=trial.protocol.calendar,
         first_entry=first_entry(trial),
         data_end=schedule.end,
+        is_staggered=not np.all(trial.protocol.schedule),
         notes=tuple(dict.fromkeys([*trial.notes, *notes])),
     )
 
@@ -133,11 +137,13 @@ class _Committee:
         self.stopping = Stopping.of(self.rule, schedule.marks)
         self.members = np.asarray(in_comparison(self.trial))
         self.influence: list[list[Array]] = [[] for _ in looks]
+        self.notes: list[str] = []
         for date in sorted({look.date for held in looks for look in held}):
             analysis = _Analysis.on(date, schedule)
             self._describe(analysis)
             for a, held in enumerate(looks):
                 self.influence[a] += [analysis.influence[a].copy() for look in held if look.date == date]
+                self.notes += [note for look in held if look.date == date for note in self._changes(a, look, analysis)]
         for a, held in enumerate(looks):
             held[:] = [overrules.applied(a, number, look) for number, look in enumerate(held, 1)]
         self._note_stops(state_after(self.stopping, looks))
@@ -211,6 +217,18 @@ class _Committee:
                 f"{self.subject.hypothesis}."
             )
         return effect
+
+    def _changes(self, a: int, look: HeldLook, analysis: _Analysis) -> list[str]:
+        """Late data change an earlier look a little. Another endpoint or analysis changes it a lot."""
+        count = self.schedule.counts(look.date)[a]
+        z = statistics_and_flags(analysis.result, analysis.test, len(self.looks))[0][a]
+        if count >= 0.9 * look.counted - 2 and not abs(z - look.statistic) > _NOTABLE_CHANGE:
+            return []
+        return [
+            f"Cut at {shown(self.trial.arms[a])}'s look of {date_shown(self.trial, look.date)}, these data give a "
+            f"count of {count:,.0f} and a z of {z:.2f}, where {look.counted:,.0f} and {look.statistic:.2f} were "
+            "reported. The look stands. Check that this is the same endpoint and the same analysis."
+        ]
 
     def _require_an_entry(self, a: int, look: Look) -> None:
         rule = self.rule

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..base import plotting
-from ..base.errors import InputError, warn
+from ..base.errors import InputError, listing, warn
 from ..base.files import PathLike
 from ..base.labels import Label
 from ..compute.arrays import float64
@@ -27,6 +28,11 @@ from .step import Stopping, canonical
 
 _COUNTS = "participants events arm_participants control_participants arm_events control_events".split()  # noqa: SIM905
 _FIGURES = "estimate statistic efficacy futility decision lower upper".split()  # noqa: SIM905
+_OF_THE_WHOLE_TRIAL = (
+    "Conditional power takes each arm's information to grow in step with the whole trial's count. The arms were open "
+    "at different times, so it understates what is still to come for one that opened late, and overstates it for the "
+    "others."
+)
 
 
 class Subject(NamedTuple):
@@ -61,6 +67,7 @@ class MonitoringReport(Displayed):
     calendar: bool
     first_entry: float
     data_end: float
+    is_staggered: bool  # whether the arms were open at different times
     notes: tuple[str, ...] = ()
 
     @property
@@ -119,7 +126,14 @@ class MonitoringReport(Displayed):
             `arm`, `look` and `power`, for each arm that continues or has stopped for futility.
         """
         rows = [(arm, len(self.looks[arm]), self.power_of(arm, [effect])[0]) for arm in self.undecided]
-        return self._table(rows, ["arm", "look", "power"])
+        notes = []
+        if rows and self.is_staggered and not self.rule.counts_by_arm:
+            notes.append(_OF_THE_WHOLE_TRIAL)
+        if unknown := [arm for arm, _, power in rows if math.isnan(power)]:
+            notes.append(
+                f"The latest look has no z, or no standard error, for {listing(unknown)}, so the power is NaN."
+            )
+        return self._table(rows, ["arm", "look", "power"], notes)
 
     def conclusions(self) -> list[str]:
         """Where each arm stands, in one plain sentence."""
@@ -214,11 +228,10 @@ class MonitoringReport(Displayed):
             raise InputError(f"The {quantity.name} is on the {quantity.scale} scale, which has no value {effect:g}.")
         return float(self.subject.drift_at(effect, look)) if look.std_error > 0 else math.nan
 
-    def _table(self, rows: list[Any], columns: list[str]) -> pd.DataFrame:
+    def _table(self, rows: list[Any], columns: list[str], notes: Sequence[str] = ()) -> pd.DataFrame:
         frame = pd.DataFrame(rows, columns=columns)
-        if self.rule.decide is not None and rows:
-            warn(BOUNDARIES_ALONE)
-            frame.attrs["notes"] = (BOUNDARIES_ALONE,)
+        frame.attrs["notes"] = (*notes, *[BOUNDARIES_ALONE] * (self.rule.decide is not None and bool(rows)))
+        warn(*frame.attrs["notes"])
         return frame
 
     def _after_stopping(self, arm: Label) -> tuple[float, ...]:

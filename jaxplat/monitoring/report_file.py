@@ -23,6 +23,7 @@ from .report import MonitoringReport, Subject
 
 KIND, FORMAT = "jaxplat monitoring report", 1
 _LARGEST_FILE = 100_000_000
+_OF_THE_TRIAL = ("control", "has_events", "calendar", "first_entry", "data_end", "is_staggered")
 _Label = str | bool | int | float
 
 
@@ -58,6 +59,7 @@ class _File(pydantic.BaseModel):
     calendar: bool  # If so, dates are days since 1970.
     first_entry: pydantic.FiniteFloat
     data_end: pydantic.FiniteFloat
+    is_staggered: bool
     rule: dict[str, Any]
     quantity: dict[str, Any] | None
     null: float | None
@@ -73,7 +75,7 @@ def save(report: MonitoringReport, path: PathLike) -> None:
         "kind": KIND,
         "format": FORMAT,
         "written_by": f"jaxplat {__version__}",
-        **{name: getattr(report, name) for name in ("control", "has_events", "calendar", "first_entry", "data_end")},
+        **{name: getattr(report, name) for name in _OF_THE_TRIAL},
         **report.subject._asdict(),
         "quantity": quantity and quantity.to_labels() | {"kind": "efficacy" if quantity.mirrored else ""},
         "notes": report.notes,
@@ -114,7 +116,7 @@ def _report(file: _File) -> MonitoringReport:
         looks={each.arm: each.looks for each in file.arms},
         correlations={each.arm: np.reshape(each.correlation, (len(each.looks),) * 2) for each in file.arms},
         subject=Subject(quantity, file.null, file.better, file.methods),
-        **file.model_dump(include={"control", "has_events", "calendar", "first_entry", "data_end", "notes"}),
+        **file.model_dump(include={*_OF_THE_TRIAL, "notes"}),
     )
 
 

@@ -53,13 +53,14 @@ class Schedule:
 
     @property
     def notes(self) -> list[str]:
-        late = sorted({day for days in self.listed for day in days or () if day > self.reach})
+        given = [*(day for days in self.listed for day in days or ()), *(day for day in self._ends if day is not None)]
+        late = sorted({day for day in given if day > self.reach})
         text = (
             f"The data end on {date_shown(self.trial, self.end)}, before the look of "
             f"{listing([date_shown(self.trial, day) for day in late], quote=False)}. It sees all the data there are; "
             "check the date, and that the data are up to date."
         )
-        return [text] if late else []
+        return list(filter(None, [text * bool(late), self.trial.protocol.clock.caution]))
 
     def counts(self, date: float) -> np.ndarray:
         return (self._counted_on <= date) @ self.trial.mass
@@ -81,12 +82,13 @@ class Schedule:
         return Due(float(date))
 
     def require_after(self, a: int, held: Sequence[HeldLook]) -> None:
-        """Listed dates may repeat those of an earlier report, but cannot add to them."""
-        for day in self.listed[a] or ():
+        """Given dates may repeat those of an earlier report, but cannot add to them."""
+        end = self._ends[a]
+        for day in [*(self.listed[a] or ()), *([] if end is None or end == self.end else [end])]:
             if held and day < held[-1].date and not self._is_among(day, held):
                 reported = listing([date_shown(self.trial, look.date) for look in held], quote=False)
                 raise InputError(
-                    f"dates= has a look on {date_shown(self.trial, day)}, but the earlier report has "
+                    f"There is a look on {date_shown(self.trial, day)}, but the earlier report has "
                     f"{shown(self.trial.arms[a])}'s on {reported}. A new look must come after those."
                 )
 

@@ -100,7 +100,7 @@ def forecast_plot(forecast: Forecast, ax: Axes | None) -> Axes:
     edge = min(furthest + 0.4 * (furthest - so_far[0]), end + 20 * (end - so_far[0]) + 1)
     counts = np.arange(1, len(so_far) + 1).clip(max=len(forecast.observed))
     keys: list[tuple[object, str]] = [(ax.step(on_the_axis(so_far), counts, where="post", color=INK)[0], "observed")]
-    if len(curve):
+    if len(curve := curve[curve.lower <= edge]):
         band = ax.fill_betweenx(
             curve.events,
             on_the_axis(curve.lower.clip(upper=edge)),

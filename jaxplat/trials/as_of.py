@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..base.errors import InputError
+from ..base.errors import InputError, warn
 from ..compute.arrays import Array, Float, float64, is_traced, namespace
 from .dates import as_days, has_a_clock_time, iso
 
@@ -33,6 +33,8 @@ def trial_as_of(trial: Trial, date: Any) -> Trial:
         raise InputError(
             f"Nobody had {'been enrolled' if trial.protocol.outcome.has_times else 'a known outcome'} by {date}."
         )
+    cautions = filter(None, [trial.protocol.clock.caution])
+    cut = dataclasses.replace(cut, remarks=tuple(dict.fromkeys([*trial.remarks, *cautions])))
     return dataclasses.replace(cut, counts=trial.counts, cut_on=min(day, last_moment(trial))).rows_where(
         np.asarray(cut.mass) > 0
     )
@@ -50,6 +52,7 @@ def known_on(trial: Trial) -> Float[Array, " row"]:
 def require_clock(trial: Trial) -> None:
     if doubt := trial.protocol.clock.doubt:
         raise InputError(f"There is no telling how this trial's data stood on a date. {doubt}")
+    warn(*filter(None, [trial.protocol.clock.caution]))
 
 
 def cut_at(trial: Trial, day: Any, known: Float[Array, " row"]) -> Trial:

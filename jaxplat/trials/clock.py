@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..base.errors import one_of
+from ..base.errors import one_of, shown
 
 if TYPE_CHECKING:
     from .trial import Trial
 
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25, "hours": 1 / 24}
+_ALSO_DAYS_IN = {"months": (30.0, 28.0), "years": (365.0,)}
 _GIVE_THE_UNIT = 'Give time_unit="days", "weeks", "months" or "years" (--time-unit) when reading the trial.'
 
 
@@ -22,12 +24,23 @@ class Clock(NamedTuple):
     days: float = 1.0
     first_day: int = 0  # 1 where the day of entry counts as a day of follow-up, as in ADaM
     doubt: str = ""  # why it is not known, if it is not
+    caution: str = ""  # why it may be wrong
 
 
 def unit_named(text: object) -> str | None:
     """Such as "months" for "MONTH" or "Months"."""
     name = str(text).strip().casefold().replace("(s)", "")
     return next((unit for unit in DAYS_IN if name in (unit, unit[:-1])), None)
+
+
+def with_days_assumed(trial: Trial, column: str) -> Trial:
+    """Calendar dates take follow-up to be in days, which the name of its column may belie."""
+    if not trial.protocol.calendar or not re.search(
+        r"month|week|year|(?<![a-z])(mos?|wks?|yrs?)(?![a-z])", column.casefold()
+    ):
+        return trial
+    caution = f"Follow-up is taken to be in days, though its column is called {shown(column)}. {_GIVE_THE_UNIT}"
+    return dataclasses.replace(trial, protocol=dataclasses.replace(trial.protocol, clock=Clock(caution=caution)))
 
 
 def with_clock(trial: Trial, ended: Any, unit: str | None, *, counts_first_day: bool = False) -> Trial:
@@ -50,11 +63,13 @@ def _fitted(time: np.ndarray, spans: np.ndarray | None, unit: str | None, counts
         return Clock(DAYS_IN[unit or "days"], int(counts_first_day and unit != "hours"))
     time, spans = time[~np.isnan(spans)], spans[~np.isnan(spans)]
     first_days = (1, 0) if counts_first_day else (0, 1)
-    clocks = [Clock(DAYS_IN[name], first) for name in ([unit] if unit else DAYS_IN) for first in first_days]
+    lengths = [days for name in ([unit] if unit else DAYS_IN) for days in (DAYS_IN[name], *_ALSO_DAYS_IN.get(name, ()))]
+    clocks = [Clock(days, first) for days in lengths for first in first_days]
     misses = [np.abs(time * clock.days - spans - clock.first_day) for clock in clocks]
-    # Rounded times say little about the first day, so the usual way to count it has half a day's start.
-    best = int(np.argmin([np.median(miss) + 0.5 * (k % 2) for k, miss in enumerate(misses)]))
-    # Times may be rounded to whole units, and a month may be taken as 30 days.
+    # Rounded times say little about the first day or a month's length, so the usual ones have half a day's start.
+    is_unusual = [clock.first_day != first_days[0] or clock.days not in DAYS_IN.values() for clock in clocks]
+    best = int(np.argmin(np.median(misses, axis=1) + 0.5 * np.array(is_unusual)))
+    # Times may be rounded to whole units.
     if (wrong := int((misses[best] > 1 + clocks[best].days + 0.02 * spans).sum())) == 0:
         return clocks[best]
     return Clock(

@@ -120,18 +120,19 @@ def windows_between(
     return pd.Categorical.from_codes(codes, labels), open_in, entered
 
 
-def require_one_window(entry: np.ndarray, arm: np.ndarray, arms: Sequence[Label]) -> None:
-    """With dates and no schedule, every arm must have enrolled for as long as the control did."""
+def not_concurrent(entry: np.ndarray, arm: np.ndarray, arms: Sequence[Label]) -> str:
+    """With dates and no schedule, every arm must have enrolled for as long as the control did. Empty if so."""
     controls = entry[arm == 0]
     for code, label in enumerate(arms, start=1):
         own = entry[arm == code]
         outside = ((controls < own.min()) | (controls > own.max())).sum()
         # By chance alone, a run of controls this long comes at the ends about once in a million trials.
         if outside * np.log1p(len(own) / len(controls)) > 17:
-            raise InputError(
+            return (
                 f"{outside:,} controls entered before the first or after the last participant of arm "
                 f"{shown(label)}, so they were not concurrent with it. Give window= too, or a schedule. {_FORM}"
             )
+    return ""
 
 
 def _periods(dates: Any, site: str | None) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from .baseline import read_baseline
 from .cells import Cells, too_many_levels
 from .dates import Days
 from .event_codes import censor_codes, event_codes, inversion_note
-from .from_dates import require_one_window
+from .from_dates import not_concurrent
 from .measurements import read_outcome, values_of, with_outcome
 from .outcomes import BINARY, TIME_TO_EVENT, Outcome
 from .protocol import Protocol
@@ -161,8 +161,11 @@ def checked_fields(
         outcome, kept["outcome"], levels = read_outcome(frame[roles.outcome], roles.levels)
         schema = with_outcome(schema, values_of(levels) or few_values(kept["outcome"]))
     entered = None if entry is None else entry.values[complete]
-    if entered is not None and roles.entry is not None and roles.window is None:
-        require_one_window(entered, arm, arms)
+    if entered is not None and roles.window is None and (late := not_concurrent(entered, arm, arms)):
+        if roles.entry is not None:
+            raise InputError(late)
+        # The start of follow-up may not be the date of enrollment, and probabilities may say who was concurrent.
+        notes += [] if assignment.could_get is not None else [late]
     clusters = None if roles.cluster is None else cluster_codes(frame[roles.cluster])
     warn(*notes)
     return {

@@ -23,7 +23,7 @@ from .as_of import trial_as_of
 from .assignment import ESTIMATED
 from .capacity import Capacity
 from .cells import label_column
-from .clock import with_clock
+from .clock import with_clock, with_days_assumed
 from .dates import as_days
 from .from_dates import counting_process_notes, end_dates, follow_up_between, until_event, windows_between
 from .from_frame import Roles, checked_fields
@@ -215,7 +215,7 @@ class Trial(Displayed):
         )
         trial = cls(**fields)
         if time_unit is None and ended is None:
-            return trial
+            return trial if start is not None or time is None else with_days_assumed(trial, str(time))
         if time_unit is not None and (not trial.protocol.calendar or start is not None or time is None):
             raise InputError("time_unit= is that of time=, in a trial whose entry= holds calendar dates. Leave it out.")
         return with_clock(trial, trial.ended, time_unit)

@@ -117,7 +117,12 @@ def test_a_checkpoint_is_refused_under_another_allocation_rule(tmp_path):
     def run(allocate, replicates):
         rule = jp.Monitoring(jp.log_rank, events=[60, 200], per="trial", efficacy=None, allocate=allocate)
         return jp.simulate(
-            two_arms(1, 24).replace(arms={"A": 1, "B": 1}), None, replicates, 1, monitoring=rule, checkpoint=tmp_path
+            two_arms(1, 24).replace(arms={"A": 1, "B": 1}, windows=[{"end": 6, "per_arm": 200}]),
+            None,
+            replicates,
+            1,
+            monitoring=rule,
+            checkpoint=tmp_path,
         )
 
     def tilted(look):
@@ -156,7 +161,9 @@ def test_a_unit_that_nothing_shows_is_asked_for(tmp_path):
     with pytest.raises(jp.InputError, match="time_unit="):
         trial.as_of("2024-03-01")
     with pytest.raises(jp.InputError, match="not the time from entry to the end date, in days"):
-        adam("adam_months.csv", time_unit="days").as_of("2024-03-01")
+        adam("adam_months.csv", tmp_path, ["AVALU"], time_unit="days").as_of("2024-03-01")
+    with pytest.raises(jp.InputError, match="AVALU says 'MONTHS'"):
+        adam("adam_months.csv", time_unit="days")
     roles = {"arm": "TRTP", "control": "P", "time": "AVAL", "censor": "CNSR", "entry": "STARTDT"}
     for told in ({"time_unit": "months"}, {"end": "ADT"}):
         assert jp.read_trial(CASES / "adam_months.csv", **roles, **told).as_of("2024-03-01").event.sum() == 1

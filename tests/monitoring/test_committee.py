@@ -214,3 +214,45 @@ def test_conditional_power_after_an_unplanned_look_against_simulated_paths():
     assert curve.get_ydata()[20] == pytest.approx(report.conditional_power(curve.get_xdata()[20]).power[0])
     with pytest.raises(jp.InputError, match="a rule by dates"):
         jp.monitor(trial, jp.Monitoring(jp.log_rank, dates=[6, 12])).conditional_power()
+
+
+def has_note(report, text):
+    return any(text in note for note in report.notes)
+
+
+def test_a_list_whose_entries_have_slipped_gets_a_warning():
+    trial = two_arms(arms={"A": 1}, cut=60).sample(1)
+    rule = jp.Monitoring(jp.log_rank, events=[75, 150, 225, 300], efficacy=[4.049, 2.863, 2.337, 2.024])
+    early = jp.monitor(trial, rule.replace(events=[30, 50, 74, 300])).to_frame().date.tolist()
+    first = jp.monitor(trial, rule, dates=early[2:3])
+    assert not first.notes
+    assert has_note(jp.monitor(trial.as_of(9), rule, earlier=first), "Look 2 of 'A' is nearest planned look 1")
+    assert has_note(jp.monitor(trial, rule, dates=early), "has a size of 0.029")
+
+
+def test_a_final_date_must_fit_the_data_and_the_looks_held(udca):
+    trial = as_known(udca, MEETINGS[0])
+    assert has_note(jp.monitor(trial, RULE, final={1: "1993-01-01"}), "before the look of 1993-01-01")
+    with pytest.raises(jp.InputError, match="must come after those"):
+        jp.monitor(trial, RULE, final={1: "1990-01-01"}, earlier=jp.monitor(trial, RULE))
+
+
+def test_data_of_another_endpoint_get_a_warning(udca):
+    first, other = jp.monitor(as_known(udca, MEETINGS[0]), RULE), udca.assign(event=udca.event & (udca.id % 2 == 0))
+    assert has_note(jp.monitor(as_known(other, MEETINGS[1]), RULE, earlier=first), "the same endpoint")
+    assert not has_note(jp.monitor(as_known(udca, MEETINGS[1]), RULE, earlier=first), "the same endpoint")
+
+
+def test_conditional_power_says_when_an_arms_information_is_not_the_trials():
+    report = jp.monitor(LATE.sample(3).as_of(12), jp.Monitoring(jp.log_rank, events=[200, 600], per="trial"))
+    assert "opened late" in report.conditional_power().attrs["notes"][0]
+
+
+def test_doubts_about_the_dates_of_a_table(udca):
+    months = udca.assign(os_months=(udca.end - udca.entry).dt.days / 30.4375)
+    trial = jp.Trial.from_frame(months, arm="arm", control=0, time="os_months", event="event", entry="entry")
+    assert not trial.notes
+    assert has_note(trial.as_of(MEETINGS[0]), "taken to be in days")
+    assert has_note(jp.monitor(trial, RULE), "taken to be in days")
+    late = pd.concat([udca[(udca.arm == 0) | (udca.entry > "1990-01-01")]] * 2)
+    assert has_note(as_known(late, MEETINGS[-1]), "not concurrent")

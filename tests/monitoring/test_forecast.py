@@ -70,7 +70,7 @@ def test_calendar_dates_the_plot_and_the_report(tmp_path):
         (RUNNING, {"participants": 399}, "from 400"),
         (RUNNING, {"breaks": [9]}, "longest follow-up"),
         (RUNNING, {"lag": -1}, "lag must be"),
-        (RUNNING, {"participants": 10**9}, "the limit is"),
+        (RUNNING, {"participants": 10**9}, "to 1,000,000,"),
         (MEANS.sample(1), {}, "times of events"),
     ],
 )
