@@ -68,7 +68,8 @@ def forecast(replicates: int, seed: int) -> Exhibits:
     }
     for name, (stratum, enrolls_until, date, breaks) in cases.items():
         windows = [{"end": enrolls_until, "per_arm": 250}]
-        design, covered = jp.Design(arms={"A": 0.8}, strata={"all": stratum}, windows=windows, cut=1000), []
+        design = jp.Design(arms={"A": 0.8}, strata={"all": stratum}, windows=windows, cut=1000, clock="enrollment")
+        covered = []
         for replicate in range(trials):
             whole = design.sample(seed, replicate)
             ended = whole.to_frame().query("event == 1").eval("entry + time")
