@@ -5,7 +5,7 @@ import platform
 import jax
 import pandas as pd
 
-from . import analysis, contrasts, likelihood_ratio, primary, releases, scaling, simulation
+from . import analysis, contrasts, likelihood_ratio, planning, primary, releases, scaling, simulation
 
 BENCHMARKS = {
     "analysis": analysis.run,
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "hazard-ratios": primary.hazard_ratios,
     "looks": primary.looks,
     "covariates": primary.covariates,
+    "planning": planning.run,
     "scenarios": releases.scenarios,
     "release": releases.single_designs,
     "last-release": releases.last_release,

@@ -79,8 +79,6 @@ def single_designs() -> None:
         _compare("a warm replicate, ms", new, old)
         _compare("with the cut at 6, ms", new_early, old_early)
         show("a relative risk written with arm.measure.given", f"{own:.2f} ms, {own / new:.2f} times the built-in")
-        with Worker(ROOT) as now, Worker(folder) as before:
-            _compare("first expected, s", now.seconds("plan"), before.seconds("plan"))
         firsts = []
         for _ in range(2):
             with Worker(ROOT) as now:
@@ -101,7 +99,6 @@ def last_release() -> None:
             # The runs take turns, so that a slow spell hits both alike. The first round compiles.
             rounds = [[each.seconds(task, replicates=count, **options) for each in (now, before)] for _ in range(8)]
             _compare(what, *(1e3 * statistics.median(x) / count for x in zip(*rounds[1:], strict=True)))
-        _compare("first expected, s", now.seconds("plan"), before.seconds("plan"))
 
 
 def _compare(what: str, now: float, before: float) -> None:

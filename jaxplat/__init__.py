@@ -77,6 +77,7 @@ from .planning.efficiency import Efficiency as Efficiency
 from .planning.efficiency import efficiency as efficiency
 from .planning.expected import Plan as Plan
 from .planning.expected import expected as expected
+from .planning.optimum import optimize_design as optimize_design
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import sample_size as sample_size
 from .planning.sensitivity import sensitivity as sensitivity

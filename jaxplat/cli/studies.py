@@ -27,6 +27,7 @@ _CHECKS_BY_MODULE = {
     "looks": ("monitoring", "adaptation", "forecast"),
     "covariates": ("baseline", "doubly-robust"),
     "plans": ("planning", "allocation"),
+    "optima": ("optima", "platform"),
     "alarms": ("alarms",),
 }
 _CHECKS = {check: module for module, checks in _CHECKS_BY_MODULE.items() for check in checks}

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from ..base.context import setting
 from . import backend
 from .arrays import is_traced
 from .compilation import Recent
-from .staging import require_function
+from .staging import require_function, stopping_once
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Traced = TypeVar("_Traced")
 
 _traces: Recent[list[Any]] = Recent(128)
+_planning = contextvars.ContextVar("planning", default=False)
 
 
 class Pure:
@@ -62,12 +66,16 @@ def promise_of(given: Any) -> Hashable:
     return repr(given) if isinstance(given, str | int | float | None) else None
 
 
+def planning() -> contextlib.AbstractContextManager[bool]:
+    """Estimands that are traced inside may be differentiated again, in a design's numbers."""
+    return setting(_planning, True)
+
+
 def traced_once(promise: Hashable, shapes: Hashable, trace: Callable[[], _Traced]) -> _Traced:
     """What `trace` gives, kept if there is a promise. One that closes over an outer trace cannot outlive that."""
-    if promise is None:
-        return trace()
-    kept = _traces.get((promise, shapes, backend.current().name), list)
-    traced = kept[0] if kept else trace()
+    kept = [] if promise is None else _traces.get((promise, shapes, backend.current().name, _planning.get()), list)
+    with stopping_once(_planning.get()):
+        traced = kept[0] if kept else trace()
     if not kept and not is_traced(traced):
         kept.append(traced)
     return traced

@@ -31,17 +31,26 @@ def bisect(is_past: Callable[[Any], Any], low: Any, high: Any, halvings: Any, *,
     return functools.reduce(lambda state, i: halve(i, state), range(halvings), bracket)
 
 
-def root(rising: Callable[[Array], Array], low: float, high: float, halvings: int = 50) -> Array:
-    """Where a rising JAX function passes zero: minus infinity if it starts above, and infinity if it ends below.
+def root(rising: Callable[[Array], Array], low: Any, high: Any, halvings: int = 50, *, traced: bool = True) -> Array:
+    """Where a rising function passes zero, for each element: minus infinity if it starts above, and infinity if it ends
+    below.
 
     Two Newton steps polish the root, and carry its first and second derivatives in whatever the function closes over.
+    For NumPy arrays they are secant steps.
     """
-    below, x = bisect(lambda x: ~(jax.lax.stop_gradient(rising(x)) < 0), low, high, halvings, traced=True)
-    outside = jnp.where(below == low, -jnp.inf, jnp.where(x == high, jnp.inf, 0.0))
-    for _ in range(2):
-        value, slope = jax.jvp(rising, (x,), (jnp.ones_like(x),))
-        x = jnp.where(jnp.abs(value / slope) < 1e-6, x - value / slope, x)  # At a step there is no slope to follow.
-    return jnp.where(outside == 0, x, outside)
+    xp, held = (jnp, jax.lax.stop_gradient) if traced else (np, np.asarray)
+    below, x = bisect(lambda x: ~(held(rising(x)) < 0), low, high, halvings, traced=traced)
+    outside = xp.where(below == low, -np.inf, xp.where(x == high, np.inf, 0.0))
+    reach = xp.maximum(2 * (x - below), 1e-6)
+    for _ in range(2 if traced else 3):
+        if traced:
+            value, slope = jax.jvp(rising, (x,), (jnp.ones_like(x),))
+        else:
+            value = rising(x)
+            slope, below = (value - rising(below)) / np.where(x == below, np.inf, x - below), x
+        follows = xp.abs(value) < reach * slope  # At a step there is no slope to follow.
+        x = x - xp.where(follows, value, 0.0) / xp.where(follows, slope, 1.0)
+    return xp.where(outside == 0, x, outside)
 
 
 def host_root(function: Callable[..., Any], low: Any, high: Any, **tolerances: float) -> float:

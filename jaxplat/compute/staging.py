@@ -8,6 +8,8 @@ new time, margin or cut-off reuses the compiled code.
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
 import hashlib
 import inspect
@@ -22,7 +24,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
+from ..base.context import setting
 from ..base.errors import InputError
 from .arrays import Array, own_settings, pytree
 from .compilation import PREFIX, trace_epoch
@@ -39,9 +43,18 @@ _LIBRARIES = tuple(str(folder) + os.sep for folder in (Path(jax.__file__).parent
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _KINKS = frozenset(
     "abs argmax argmin ceil clamp cummax cummin eq floor ge gt le le_to lt lt_to max min ne reduce_max reduce_min "  # noqa: SIM905
-    "rem round scatter-max scatter-min sign sort stop_gradient top_k".split()
+    "rem round scatter-max scatter-min sign sort stop_gradient stop_once top_k".split()
 )
 _fingerprints: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_stops_once = contextvars.ContextVar("stops_once", default=False)
+
+# The first derivative that is taken through it is zero, and leaves a plain value behind for any later one.
+_stop_once = core.Primitive("stop_once")
+_stop_once.def_impl(lambda x: x)
+_stop_once.def_abstract_eval(lambda x: x)
+ad.primitive_jvps[_stop_once] = lambda primals, _: (primals[0], ad.Zero(jax.typeof(primals[0]).to_tangent_aval()))
+batching.defvectorized(_stop_once)
+mlir.register_lowering(_stop_once, lambda _, x: [x])
 
 
 class Code:
@@ -157,7 +170,7 @@ class Staged:
         return names | {"output" for x in jaxpr.outvars if isinstance(x, core.Var) and x in inputs}
 
 
-def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "") -> Staged:
+def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "", merges_equal: bool = True) -> Staged:
     """Trace `function` at the shapes of `args`.
 
     Args:
@@ -165,6 +178,7 @@ def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "")
         args: Arrays or `jax.ShapeDtypeStruct`s, in pytrees.
         what: How an error names the function, such as "The estimand".
         advice: A sentence to add to that error.
+        merges_equal: Let equal vectors share an argument. A chance equality then costs a compilation.
     """
     leaves, inputs = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -189,8 +203,37 @@ def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "")
     if any(map(_may_be_stale, operations)):
         with trace_epoch(object()):
             closed, outputs = traced()
-    jaxpr, constants = _with_numbers_as_arguments(closed)
+    jaxpr, constants = _with_numbers_as_arguments(closed, merges_equal)
+    jaxpr = _with_stops_once(jaxpr) if _stops_once.get() else jaxpr
     return Staged(constants, Code(jaxpr, inputs, jax.tree.structure(outputs)))
+
+
+def stopping_once(is_wanted: bool) -> contextlib.AbstractContextManager[bool]:
+    """In what is staged inside, `stop_gradient` stops only the first derivative that is taken.
+
+    An estimand stops a gradient to leave a term out of its influence function, as the log-rank test does its variance.
+    That term still moves with a design's numbers, and a plan's derivatives must see it.
+    """
+    return setting(_stops_once, is_wanted)
+
+
+def _with_stops_once(value: Any) -> Any:
+    """A program, or any parameter of an operation."""
+    if isinstance(value, tuple) and value and isinstance(value[0], core.ClosedJaxpr | core.Jaxpr):
+        return tuple(map(_with_stops_once, value))
+    is_a_program = isinstance(value, core.ClosedJaxpr | core.Jaxpr)
+    if not is_a_program or all(e.primitive.name != "stop_gradient" for e in equations(value.eqns, into_ours=False)):
+        return value
+    if getattr(value, "jaxpr", value) is not value:
+        return value.replace(jaxpr=_with_stops_once(value.jaxpr))
+
+    def changed(equation: Any) -> Any:
+        if equation.primitive.name == "stop_gradient":
+            return equation.replace(primitive=_stop_once)
+        params = {name: _with_stops_once(x) for name, x in equation.params.items()}
+        return equation if _is_ours(equation) else equation.replace(params=params)
+
+    return value.replace(eqns=list(map(changed, value.eqns)))
 
 
 def require_function(function: Any, what: str) -> None:
@@ -218,7 +261,7 @@ def equations(outer: Iterable[Any], *, into_ours: bool = True) -> Iterator[Any]:
                 yield from equations(inner.eqns, into_ours=into_ours)
 
 
-def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list[Array]]:
+def _with_numbers_as_arguments(closed: Any, merges_equal: bool) -> tuple[Any, list[Array]]:
     """The program with every array and every ordinary float as a leading input, and their values."""
     jaxpr = closed.jaxpr
     variables, values = [], []
@@ -228,7 +271,8 @@ def _with_numbers_as_arguments(closed: Any) -> tuple[Any, list[Array]]:
         if not isinstance(value, jax.Array):
             value = np.array(value, aval.dtype)  # a copy, since the user may change the array afterwards
         # Equal vectors, such as times, share an argument, so the compiler still sees when two calls repeat work.
-        key = (aval, _by_value(value)) if isinstance(value, np.ndarray) and value.ndim == 1 else object()
+        may_share = merges_equal and isinstance(value, np.ndarray) and value.ndim == 1
+        key = (aval, _by_value(value)) if may_share else object()
         if key not in equal:
             equal[key] = core.Var(aval)
             variables.append(equal[key])

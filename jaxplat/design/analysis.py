@@ -10,6 +10,7 @@ import jax
 
 from ..base.errors import InputError, muted, shown, unknown
 from ..compute.arrays import own_settings
+from ..compute.pure import planning
 from ..monitoring.evidence import result_and_test
 from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring
@@ -81,5 +82,5 @@ def analyzed(trial: Trial, analysis: Analysis, room: int) -> dict[str, Any]:
     capacity = Capacity(lambda: [dataclasses.replace(trial, counts=None)], exact=True)
     # A jit around the whole analysis would only compile it again for each population.
     plain = analysis.__wrapped__ if isinstance(analysis, jax.stages.Wrapped) else analysis  # type: ignore[attr-defined]
-    with own_settings(), muted():
+    with own_settings(), muted(), planning():
         return named_results(plain(dataclasses.replace(trial, atoms_foreseen=room, capacity=capacity)))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import limits
-from ..compute.arrays import Array, Bool, Float, Int
+from ..compute.arrays import Array, Bool, Float, Int, namespace
 from ..measures.measure import Schema
 from ..trials.assignment import unlike_arms
 from ..trials.cells import Cells
@@ -131,11 +131,11 @@ class Model:
     @classmethod
     def of(cls, spec: Spec, sampler: Sampler | None, generated: Generated | None, population_size: int) -> Model:
         structure = _structure(spec, sampler, generated)
-        return cls(spec, structure, _numbers(spec, structure.extent), population_size)
+        return cls(spec, structure, numbers_of(spec, structure.extent), population_size)
 
     def within(self, structure: Structure) -> Model:
         """The same design, padded to a structure that covers its own."""
-        return dataclasses.replace(self, structure=structure, numbers=_numbers(self.spec, structure.extent))
+        return dataclasses.replace(self, structure=structure, numbers=numbers_of(self.spec, structure.extent))
 
     @property
     def protocol(self) -> Protocol:
@@ -147,12 +147,7 @@ class Model:
 
     @functools.cached_property
     def people(self) -> Float[np.ndarray, "arm window stratum"]:
-        """The numbers expected. Places in an arm that a stratum cannot get go to the others, in proportion."""
-        planned = self.sizes[..., None] * np.asarray(self.numbers.mix)
-        if self.protocol.eligible is None:
-            return planned
-        allowed = planned * could_get(self.protocol)[:, None]
-        return allowed * planned.sum(axis=0) / np.where(allowed.any(axis=0), allowed.sum(axis=0), 1.0)
+        return np.asarray(people_of(self.protocol, self.numbers))
 
     @property
     def places(self) -> Places:
@@ -162,6 +157,16 @@ class Model:
         )
         every = np.repeat(np.indices(self.sizes.T.shape, np.int32).reshape(2, -1), self.sizes.T.ravel(), axis=1)
         return Places(*np.pad(every, ((0, 0), (0, count - every.shape[1])), mode="edge"))
+
+
+def people_of(protocol: Protocol, numbers: Numbers) -> Float[Array, "arm window stratum"]:
+    """The numbers expected. Places in an arm that a stratum cannot get go to the others, in proportion."""
+    planned = numbers.sizes[..., None] * numbers.mix
+    if protocol.eligible is None:
+        return planned
+    allowed = planned * could_get(protocol)[:, None]
+    total = allowed.sum(axis=0)
+    return allowed * planned.sum(axis=0) / namespace(total).where(total > 0, total, 1.0)
 
 
 def could_get(protocol: Protocol) -> Bool[np.ndarray, "arm stratum"]:
@@ -229,34 +234,39 @@ def _structure(spec: Spec, sampler: Sampler | None, generated: Generated | None)
     )
 
 
-def _numbers(spec: Spec, extent: Extent) -> Numbers:
+def numbers_of(spec: Spec, extent: Extent, xp: Any = np) -> Numbers:
+    """With `jax.numpy` as `xp`, the spec may hold tracers."""
     windows, arms, strata = spec.windows, spec.arms.values(), spec.strata.values()
-    mix = np.array([[window.strata.get(name, 0.0) for name in spec.strata] for window in windows])
+    mix = xp.array([[window.strata.get(name, 0.0) for name in spec.strata] for window in windows])
     waning = [((), (1.0,)), *(arm.waning for arm in arms)]
-    rivals = [1.0 if arm.competing_hazard_ratio is None else arm.competing_hazard_ratio for arm in arms]
-    shares = np.array([stratum.probabilities or (1.0,) for stratum in strata]).T
+    rivals = [_given(arm.competing_hazard_ratio, 1.0) for arm in arms]
+    shares = xp.array([stratum.probabilities or (1.0,) for stratum in strata]).T
     return Numbers(
-        sizes=np.array([[w.control_size, *(w.sizes.get(arm, 0) for arm in spec.arms)] for w in windows]).T,
-        start=np.array([window.start for window in windows]),
-        end=np.array([window.end for window in windows]),
+        sizes=xp.array([[w.control_size, *(w.sizes.get(arm, 0) for arm in spec.arms)] for w in windows]).T,
+        start=xp.array([window.start for window in windows]),
+        end=xp.array([window.end for window in windows]),
         mix=mix / mix.sum(axis=1, keepdims=True),
         baseline=Steps.of(
-            [(z.breaks or (), z.rates or (z.risk or z.mean or 0.0,)) for z in strata], extent.hazard_pieces
+            [(z.breaks or (), z.rates or (_given(z.risk, _given(z.mean, 0.0)),)) for z in strata], extent.hazard_pieces
         ),
         waning=Steps.of(waning, extent.waning_pieces),
-        ratio=np.array(
+        ratio=xp.array(
             [
                 [float(spec.outcome != CONTINUOUS.name)] * len(windows),
                 *(arm.by_window or [arm.constant_ratio] * len(windows) for arm in arms),
             ]
         ),
-        competing_rate=np.array([stratum.competing_rate or 0.0 for stratum in strata]),
-        competing_ratio=np.array([1.0, *rivals]),
-        dropout_end=np.array([rule.uniform or np.inf for rule in spec.dropout_by_stratum]),
-        dropout_rate=np.array([rule.rate or 0.0 for rule in spec.dropout_by_stratum]),
-        cut=np.float64(spec.cut or np.inf),
-        target_events=np.int64(spec.target_events or 0),
-        spread=np.array([stratum.sd or 0.0 for stratum in strata]),
+        competing_rate=xp.array([_given(stratum.competing_rate, 0.0) for stratum in strata]),
+        competing_ratio=xp.array([1.0, *rivals]),
+        dropout_end=xp.array([_given(rule.uniform, np.inf) for rule in spec.dropout_by_stratum]),
+        dropout_rate=xp.array([_given(rule.rate, 0.0) for rule in spec.dropout_by_stratum]),
+        cut=xp.float64(_given(spec.cut, np.inf)),
+        target_events=xp.asarray(_given(spec.target_events, 0))[()],
+        spread=xp.array([_given(stratum.sd, 0.0) for stratum in strata]),
         at_most=(shares.cumsum(axis=0) / shares.sum(axis=0))[:-1],
-        delay=np.float64(spec.delay or 0),
+        delay=xp.float64(_given(spec.delay, 0)),
     )
+
+
+def _given(value: Any, default: float) -> Any:
+    return default if value is None else value

@@ -104,17 +104,15 @@ def grid_of(design: Design, values: Mapping[str, Any]) -> Scenarios:
         )
     choices = {key: _choices(key, given) for key, given in values.items()}
     limits.check(math.prod(map(len, choices.values())), limits.SCENARIOS, "scenarios")
-    base = _as_in_a_file(design.to_dict())
-    paths = {key: _path(base, key) for key in choices if key != SCALE}
-    for (one, inner), (other, outer) in itertools.permutations(paths.items(), 2):
-        if inner[: len(outer)] == outer:
-            raise InputError(f"The keys {shown(other)} and {shown(one)} set the same value; keep one of them.")
+    base = as_in_a_file(design.to_dict())
+    paths = {key: path_of(base, key) for key in choices if key != SCALE}
+    require_distinct(paths)
 
     def scenario(combination: tuple[Any, ...]) -> Design:
         fields, chosen = copy.deepcopy(base), dict(zip(choices, combination, strict=True))
         try:
             for key, path in paths.items():
-                _set(fields, path, chosen[key])
+                set_at(fields, path, chosen[key])
             changed = design.replace(**fields)
             return changed.scaled(chosen[SCALE]) if SCALE in chosen else changed
         except InputError as error:
@@ -122,6 +120,12 @@ def grid_of(design: Design, values: Mapping[str, Any]) -> Scenarios:
             raise InputError(f"With {where}: {str(error).replace('factor must', 'scale must')}") from None
 
     return Scenarios({each: scenario(each) for each in itertools.product(*choices.values())}, list(choices))
+
+
+def require_distinct(paths: Mapping[str, tuple[Any, ...]]) -> None:
+    for (one, inner), (other, outer) in itertools.permutations(paths.items(), 2):
+        if inner[: len(outer)] == outer:
+            raise InputError(f"The keys {shown(other)} and {shown(one)} set the same value; keep one of them.")
 
 
 def numbers_by_key(design: Design) -> dict[str, float | int]:
@@ -139,11 +143,11 @@ def numbers_by_key(design: Design) -> dict[str, float | int]:
         elif isinstance(node, int | float):
             yield key, node
 
-    fields = _as_in_a_file(design.to_dict())
+    fields = as_in_a_file(design.to_dict())
     for window in fields["windows"]:
         if len(window["strata"]) == 1:
             del window["strata"]
-    return {key: value for key, value in found(fields, "") if key != "format"}
+    return {key: value for key, value in found(fields, "") if key.partition(".")[0] not in ("format", "levels")}
 
 
 def _choices(key: str, given: Any) -> list[Any]:
@@ -175,7 +179,7 @@ def _storable(value: Any) -> Any:
     return value
 
 
-def _as_in_a_file(fields: dict[str, Any]) -> dict[str, Any]:
+def as_in_a_file(fields: dict[str, Any]) -> dict[str, Any]:
     """Without the values that only repeat a default, so that they follow what is varied, as they would in a file.
 
     Changing `per_arm` then changes an equally large control, and changing `end` moves the next window's start.
@@ -190,7 +194,7 @@ def _as_in_a_file(fields: dict[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def _path(fields: dict[str, Any], key: str) -> tuple[Any, ...]:
+def path_of(fields: dict[str, Any], key: str) -> tuple[Any, ...]:
     """The steps of a dotted key. A name may itself hold dots, so each step takes the longest name that fits."""
     node: Any = dict.fromkeys(KEYS) | fields
     path, rest = list[Any](), key
@@ -215,7 +219,7 @@ def _path(fields: dict[str, Any], key: str) -> tuple[Any, ...]:
     return tuple(path)
 
 
-def _set(fields: dict[str, Any], path: tuple[Any, ...], value: Any) -> None:
+def set_at(fields: dict[str, Any], path: tuple[Any, ...], value: Any) -> None:
     node: Any = fields
     for step in path[:-1]:
         node = node[step] if isinstance(node, list) else node.setdefault(step, {})

@@ -228,6 +228,28 @@ class Spec(_Fields):
         spec._check_together(clock_given="clock" in fields)
         return spec
 
+    @classmethod
+    def unchecked(cls, fields: Mapping[str, Any]) -> Self:
+        """From the fields of a checked one, in which tracers or fractions have taken the place of some numbers."""
+
+        def part(kind: Any, given: Mapping[str, Any]) -> Any:
+            dropout = {"dropout": Dropout.model_construct(**given["dropout"])} if "dropout" in given else {}
+            return kind.model_construct(
+                **{name: tuple(x) if isinstance(x, list) else x for name, x in given.items()} | dropout
+            )
+
+        strata = {name: {"rates": [z["rate"]], **z} if "rate" in z else z for name, z in fields["strata"].items()}
+        windows, end = [], 0.0
+        for window in fields["windows"]:
+            windows.append(part(Window, {"start": end, "control_size": window["per_arm"], **window}))
+            end = window["end"]
+        parts = {
+            "arms": {name: part(Arm, arm) for name, arm in fields["arms"].items()},
+            "strata": {name: part(Stratum, stratum) for name, stratum in strata.items()},
+            "windows": windows,
+        }
+        return part(cls, {**fields, **parts})
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data that TOML and JSON can hold."""
         return self.model_dump(mode="json", exclude_none=True)

@@ -30,12 +30,13 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, groups: Sequence[tuple[Sequence[float], Sequence[float]]], pieces: int) -> Steps:
         """From each group's breaks, and its one more levels."""
-        starts = np.array([[0.0, *breaks] + [NEVER] * (pieces - len(levels)) for breaks, levels in groups]).T
-        levels = np.array([[*levels] + [0.0] * (pieces - len(levels)) for _, levels in groups]).T
-        ends = np.vstack([starts[1:], np.full(len(groups), NEVER)])
+        xp = namespace(groups)
+        starts = xp.array([[0.0, *breaks] + [NEVER] * (pieces - len(levels)) for breaks, levels in groups]).T
+        levels = xp.array([[*levels] + [0.0] * (pieces - len(levels)) for _, levels in groups]).T
+        ends = xp.vstack([starts[1:], np.full(len(groups), NEVER)])
         with np.errstate(divide="ignore", over="ignore"):
-            reached = np.vstack([np.zeros(len(groups)), np.cumsum(((ends - starts) * levels)[:-1], axis=0)])
-            return cls(starts, ends, levels, np.where(starts < NEVER, np.minimum(reached, NEVER), NEVER), 1 / levels)
+            reached = xp.vstack([np.zeros(len(groups)), xp.cumsum(((ends - starts) * levels)[:-1], axis=0)])
+            return cls(starts, ends, levels, xp.where(starts < NEVER, xp.minimum(reached, NEVER), NEVER), 1 / levels)
 
     @property
     def changes(self) -> np.ndarray:

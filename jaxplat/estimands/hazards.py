@@ -15,7 +15,6 @@ from .arguments import Adjust, Array, require_follow_up
 
 _HAZARD_RATIO = jp.Quantity("hazard ratio", "log", null=1.0, better="lower")
 _SCORE = jp.Quantity("log-rank statistic", null=0.0, better="lower", is_statistic=True)
-_ENDLESS_TIES = 1e6  # The events at one point of a population's grid stand for a stretch of continuous time.
 
 
 def hazard_ratio(trial: jp.Trial, by: str | None = None, adjust: Adjust = True, ties: str = "efron") -> jp.Estimate:
@@ -46,7 +45,7 @@ def hazard_ratio(trial: jp.Trial, by: str | None = None, adjust: Adjust = True, 
         f"The hazard ratio is the root of Cox's{' cause-specific' * bool(trial.competing)} score for that arm and its "
         f"controls, with {ties.title()}'s handling of ties"
     )
-    correction = "endless" if trial.on_grid else "efron" if ties == "efron" and trial.has_ties else None
+    correction = "person-time" if trial.on_grid else "efron" if ties == "efron" and trial.has_ties else None
     estimand = functools.partial(_cox, correction=correction)
     return jp.compare(trial, estimand, by=by, adjust=adjust, quantity=_HAZARD_RATIO, method=method, check=False)
 
@@ -56,17 +55,19 @@ def _cox(arm: jp.Comparison, *, correction: str | None) -> Array:
     def score(Q: jp.Measure, log_ratio: Array) -> Array:
         active, event = Q["active"], Q["event"] == 1
         ratio = jnp.exp(log_ratio)
-        own, controls = jp.at_risk(Q, _sides(active), at_events=True).T
+        at_risk = jp.at_risk(Q, _sides(active), at_events=True)
+        if correction == "person-time":
+            at_risk *= _part_at_risk(_share(_tied(Q, _sides(active) & (Q["event"] != 0)[:, None]), at_risk))
+        own, controls = at_risk.T
         expected = _share(ratio * own, ratio * own + controls)
-        if correction is not None:
+        if correction == "efron":
             own_tied, controls_tied = _tied(Q, _sides(active) & event[:, None]).T
+            tied = ratio * own_tied + controls_tied
+            of_tied, share = _share(ratio * own_tied, tied), _share(tied, ratio * own + controls)
             # Efron's correction counts the people who are tied, whatever their weights.
             people = Q.unweighted
             share_tied = jax.lax.stop_gradient(own_tied + controls_tied if people is Q else _tied(people, event))
-            count = _ENDLESS_TIES if correction == "endless" else jnp.maximum(people.n * share_tied, 1.0)
-            tied = ratio * own_tied + controls_tied
-            of_tied = _share(ratio * own_tied, tied)
-            expected = of_tied + (expected - of_tied) * _efron(_share(tied, ratio * own + controls), count)
+            expected = of_tied + (expected - of_tied) * _efron(share, jnp.maximum(people.n * share_tied, 1.0))
         return Q.mean(event * (active - expected))
 
     return jnp.exp(jp.solve(lambda _, b: arm.over_strata(lambda Q: score(Q, b)), arm.measure, 0.0))
@@ -82,18 +83,20 @@ def log_rank_scores(
     weighted = "" if weight is None else ", weighted by the analyst's function of the pooled survival,"
     used = "hypergeometric variance" if exact else "variance of its influence function"
     method = f"The log-rank test{weighted} used the {used}"
-    estimand = functools.partial(_log_rank, weight=weight, has_ties=trial.has_ties)
+    estimand = functools.partial(_log_rank, weight=weight, has_ties=trial.has_ties, on_grid=trial.on_grid)
     return jp.compare(trial, estimand, adjust=adjust, quantity=_SCORE, method=method, check=False)
 
 
 @jp.pure
-def _log_rank(arm: jp.Comparison, *, weight: Callable[[Array], Array] | None, has_ties: bool) -> Array:
+def _log_rank(arm: jp.Comparison, *, weight: Callable[[Array], Array] | None, has_ties: bool, on_grid: bool) -> Array:
     def sums(Q: jp.Measure) -> Array:
         active, event = Q["active"], Q["event"] == 1
         own, controls = jp.at_risk(Q, _sides(active), at_events=True).T
         expected = _share(own, own + controls)
         variance, w = expected * (1 - expected), 1.0
-        if has_ties:
+        if on_grid:  # The factor below, for endless numbers at risk.
+            variance *= 1 - _share(_tied(Q, event), own + controls)
+        elif has_ties:
             count, events = Q.n * (own + controls), jnp.maximum(Q.n * _tied(Q, event), 1.0)
             variance *= jnp.where(count > 1 + 1e-9, jnp.maximum(count - events, 0.0) / (count - 1), 0.0)
         if weight is not None:
@@ -117,6 +120,16 @@ def _tied(Q: jp.Measure, values: Array) -> Array:
 
 def _share(part: Array, whole: Array) -> Array:
     return part / jnp.where(whole > 0, whole, 1.0)
+
+
+def _part_at_risk(ending: Array) -> Array:
+    """How much of a stretch of time its starters spend at risk, if this share of them ends there at a steady hazard.
+
+    The events at one point of a population's grid stand for such a stretch. With it, the score is exact for
+    proportional hazards however long the stretch is.
+    """
+    ending = jnp.clip(ending, 1e-7, 1 - 1e-7)
+    return -ending / jnp.log1p(-ending)
 
 
 def _efron(share: Array, count: Any) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..base import limits
-from ..compute.arrays import Array, Float, float64, namespace, pytree, to_host
+from ..compute.arrays import Array, Float, float64, is_traced, namespace, pytree, to_host
 from ..compute.normal.across_arms import all_below
 from ..compute.normal.basics import normal_quantile, normal_tail
-from ..compute.roots import bisect
+from ..compute.roots import root
 from ..results.contrast.theta import BUILT_IN
 from ..results.estimate import Estimate
 from ..results.flags import inherit_notes
@@ -20,8 +20,6 @@ from ..results.result import with_notes
 from ..results.scales import refuse_efficacy, require_estimate, rivalry, rivals_of_each
 from .hypothesis import HypothesisTest
 from .marginal import rival_tests
-
-_HALVINGS = 12
 
 
 @pytree()
@@ -33,23 +31,24 @@ class BestArmTest(HypothesisTest):
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """The chance that each arm is ruled out."""
-        base: BestArmTest = self if like is None else like
-        power = self.some_pass(base.critical, self.marginal_z * scale**0.5, -base.marginal_z if like else None)
-        return np.where(np.isnan(self.statistic), np.nan, power)
+        order_by = None if like is None else -like.marginal_z
+        power = self.some_pass(self.critical, self.marginal_z * scale**0.5, order_by)
+        return namespace(self).where(namespace(self).isnan(self.statistic), np.nan, power)
 
     def some_pass(
         self, critical: Float[Array, " row"], means: Array | float, order_by: Any = None
     ) -> Float[Array, " row"]:
         """The chance that some rival's z passes `critical`, which rules the arm out, given the means of those z."""
-        limits = np.where(np.isnan(self.marginal_z), np.inf, critical[:, None] - means)
+        xp = namespace(self, critical)
+        limits = xp.where(xp.isnan(self.marginal_z), np.inf, critical[:, None] - means)
         return 1 - to_host(all_below(limits, self.marginal_correlation, order_by=order_by))
 
     @functools.cached_property
     def critical(self) -> Float[Array, " row"]:
-        """The max-t critical value, by bisection between that for one rival and Bonferroni's."""
+        """The max-t critical value, which lies between that for one rival and Bonferroni's."""
         rows, rivals = self.marginal_z.shape
         low, high = (np.full(rows, normal_quantile(1 - self.alpha / n)) for n in (1, rivals))
-        return bisect(lambda c: ~(self.some_pass(c, 0.0) > self.alpha), low, high, _HALVINGS, traced=False)[1]
+        return root(lambda c: self.alpha - self.some_pass(c, 0.0), low - 0.1, high + 0.1, 6, traced=is_traced(self))
 
 
 @float64

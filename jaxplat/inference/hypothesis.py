@@ -19,6 +19,7 @@ from ..results.result import Headline, Result
 from .power import Power
 
 QUADRATURE_ERROR = 0.005  # in standard errors: a population this near the null hypothesis is in it
+_POISSON_TERMS, _MOST_FREEDOM = 1200, 200
 
 
 @pytree("alpha")
@@ -40,7 +41,7 @@ class Test(Result):
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """Given that this is the test of a design's population, the power with `scale` times as many participants.
 
-        Tests that are given the same nearby one as `like` share its quadrature, so that their difference is precise.
+        Tests that are given the same one as `like` integrate in its order, so that the power is smooth between them.
         """
         raise NotImplementedError
 
@@ -63,12 +64,15 @@ class Test(Result):
         xp = namespace(fixed, self.z_covariance)
         if self.z_covariance is None:
             return xp.ones(fixed.shape[:-1]), fixed
-        variance = xp.diagonal(self.z_covariance, axis1=-2, axis2=-1)
-        return xp.sqrt(xp.where(variance > 0, variance, 1.0)), correlation_of(self.z_covariance)
+        is_known = xp.isfinite(self.z_covariance).all()
+        covariance = xp.where(is_known, self.z_covariance, fixed)
+        variance = xp.diagonal(covariance, axis1=-2, axis2=-1)
+        return xp.sqrt(xp.where(variance > 0, variance, 1.0)), correlation_of(covariance)
 
-    def planned(self, true: Self, caveats: Iterable[Note]) -> Power:
+    def planned(self, true: Self, caveats: Iterable[Note], like: Any = None) -> Power:
         remarks = (*(self.remarks or ()), *(Note(note.text) for note in caveats))
-        return Power(power=self.power_at(), in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
+        power = self.power_at(like=like)
+        return Power(power=power, in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
 
     def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
         return self.rates() | summaries.troubles(np.isnan(self.statistic), np.asarray(self.flags))
@@ -111,10 +115,16 @@ class HypothesisTest(Test):
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         """For a chi-squared test, whose statistic at the population is its noncentrality."""
-        from scipy import stats
+        from scipy.special import chdtri, gammaincc, gammaln
 
-        freedom = self.extras["df"]
-        return stats.ncx2.sf(stats.chi2.isf(self.alpha, freedom), freedom, scale * self.statistic)
+        # It is a Poisson mixture of central ones. Only the noncentrality is traced, and the rest comes from a table.
+        xp, terms = namespace(self), np.arange(_POISSON_TERMS)
+        most = int(np.nan_to_num((like or self).extras["df"], nan=1.0).max()) if like or xp is np else _MOST_FREEDOM
+        freedom = np.arange(1, max(most, 1) + 1)[:, None]
+        tails = xp.asarray(gammaincc(freedom / 2 + terms, chdtri(freedom, self.alpha) / 2))
+        own = tails[xp.clip(xp.nan_to_num(self.extras["df"]), 1, len(tails)).astype(int) - 1]
+        mean = xp.clip(scale * self.statistic / 2, 1e-100, _POISSON_TERMS / 2)[:, None]
+        return (xp.exp(terms * xp.log(mean) - mean - gammaln(terms + 1)) * own).sum(axis=1).clip(max=1.0)
 
     def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, labels = super().record(keep_covariance)

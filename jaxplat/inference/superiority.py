@@ -75,12 +75,8 @@ class SuperiorityTest(Test):
         means = self.statistic * scale**0.5
         if self.multiplicity == "none" or len(self.rows) == 1:
             return normal_tail((normal_quantile(1 - self.alpha) - means) / spread)
-        base = like or settled(self)
-        if base is None:
-            raise InputError("The power of a step-down test can be differentiated, but not traced by jit or vmap.")
-        at = base.statistic * scale**0.5, *base.law(base.correlation)
-        family = base.correlation if self.multiplicity == "dunnett" else None
-        return step_down_power((means, spread, correlation), at, family, self.alpha)
+        family = self.correlation if self.multiplicity == "dunnett" else None
+        return step_down_power(means, spread, correlation, family, self.alpha)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         family = "" if self.multiplicity == "none" else f" for the family ({self.multiplicity.title()})"

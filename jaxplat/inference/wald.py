@@ -8,10 +8,11 @@ import numpy as np
 
 from ..base.errors import InputError, between, one_of
 from ..base.labels import Rows
-from ..compute.arrays import Array, Float, float64, namespace, pytree
+from ..compute.arrays import Array, Float, float64, namespace, pytree, to_host
 from ..compute.normal.across_arms import all_below
-from ..compute.normal.basics import chi_squared_tail, correlation_of, root_of
-from ..compute.normal.maximum import critical_value, tail_of_maximum
+from ..compute.normal.basics import chi_squared_tail, correlation_of, normal_quantile, root_of
+from ..compute.normal.maximum import tail_of_maximum
+from ..compute.roots import root
 from ..results.estimate import Estimate
 from ..results.flags import Flag, flags_where, inherit, inherit_notes
 from ..results.result import with_notes
@@ -29,14 +30,15 @@ class JointTest(HypothesisTest):
 
     def power_at(self, scale: float = 1.0, like: Any = None) -> Float[Array, " row"]:
         if "df" in self.extras:
-            return super().power_at(scale)
-        base: JointTest = like or self
-        critical, means = (
-            critical_value(root_of(base.correlation), alpha=self.alpha, two_sided=True),
-            self.z * scale**0.5,
-        )
-        within = all_below(means + critical, self.correlation, 13, np.arange(len(means)), lower=means - critical)
-        return np.atleast_1d(1 - within)
+            return super().power_at(scale, like)
+        xp, order = namespace(self), np.arange(len(self.z))
+
+        def within(critical: Array, means: Any) -> Array:
+            return to_host(all_below(means + critical, self.correlation, 13, order, lower=means - critical))
+
+        low, high = (normal_quantile(1 - self.alpha / (2 * n)) for n in (1, len(order)))
+        critical = root(lambda c: within(c, 0 * order) - 1 + self.alpha, low - 0.1, high + 0.1, 7, traced=xp is not np)
+        return xp.atleast_1d(1 - within(critical, self.z * scale**0.5))
 
 
 @float64

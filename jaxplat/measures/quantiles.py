@@ -17,7 +17,7 @@ from ..compute.arrays import Array, float64, is_traced, namespace
 from ..compute.compilation import compiled
 from .curves import survival_at_atoms
 from .measure import Measure
-from .ordering import cumulative, one_per_atom, require_measure
+from .ordering import cumulative, one_per_atom, require_measure, safe_ratio
 
 _ROUNDING = 1e-12  # A distribution function that lands on q in exact arithmetic has reached it.
 
@@ -75,7 +75,49 @@ def _quantiles(
     if not is_traced(q) and (np.asarray(q).dtype.kind != "f" or not ((np.asarray(q) > 0) & (np.asarray(q) < 1)).all()):
         raise InputError(f"q must be one or more probabilities between 0 and 1, not {q!r:.60}.")
     last = jnp.where(P.mass > 0, x, -jnp.inf).max() if plateau == "middle" else None
-    return _inverse(x, is_step, level, earlier, P.n, namespace(q).asarray(q, float), last)
+    q = namespace(q).asarray(q, float)
+    rough = _inverse(x, is_step, level, earlier, P.n, q, last)
+    if earlier is None:
+        return rough
+    tied = cumulative(P, is_step, x) - cumulative(P, is_step, x, strict=True)
+    return _smoothed(rough, x, is_step, (level - earlier) * safe_ratio(P.weights, tied, is_step & (tied > 1e-13)), q)
+
+
+@compiled
+def _smoothed(rough: Array, x: Array, is_step: Array, rise: Array, q: Array) -> Array:
+    """On a population's grid, the quantiles of a smooth F. Plans need its slope, and how that slope changes.
+
+    Each atom's `rise` is spread over its neighbors by a kernel that is made to change neither F nor the variance of
+    its estimate, to second order. Near the ends of the grid there is no room for that, and the `rough` one stands.
+    """
+
+    def one(rough: Array, q: Array) -> Array:
+        start = jax.lax.stop_gradient(jnp.nan_to_num(rough))
+        below, above, gaps = start, start, []
+        for _ in range(3):
+            lower, higher = (
+                jnp.where(is_step & (x < below), x, -jnp.inf).max(),
+                jnp.where(is_step & (x > above), x, jnp.inf).min(),
+            )
+            gaps += [below - lower, higher - above]
+            below, above = lower, higher
+        width = 1.5 * jnp.max(jnp.array(gaps[2:]))
+        has_room = (is_step & (x < start - 5 * width)).any() & (is_step & (x > start + 5 * width)).any()
+        width = jnp.where(has_room, width, 1.0)
+
+        def surplus(at: Array) -> Array:
+            u = jnp.clip((at - x) / width, -12, 12)
+            return (
+                rise @ (jax.scipy.special.ndtr(u) + u * (1.58182 - 0.360606 * u**2) * jax.scipy.stats.norm.pdf(u)) - q
+            )
+
+        at = start
+        for _ in range(3):  # Newton's steps carry the derivatives too.
+            value, slope = jax.jvp(surplus, (at,), (jnp.ones(()),))
+            at -= value / jnp.where(has_room & (slope > 0), slope, jnp.inf)
+        return jnp.where(has_room & (jnp.abs(at - rough) < width), at, rough)
+
+    return jax.vmap(one)(rough.ravel(), q.ravel()).reshape(q.shape)
 
 
 @compiled

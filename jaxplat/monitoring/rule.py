@@ -25,7 +25,7 @@ from ..trials.trial import Trial
 from .boundaries import Boundaries, planned_boundaries, rising
 from .rule_file import rule_fields
 from .selection import KeepBest
-from .spending import Recorded, SpendingTable, is_built_in, obrien_fleming, spent_by
+from .spending import Recorded, Spending, SpendingTable, is_built_in, obrien_fleming, spent_by
 
 COUNTED = ("events", "control_events", "participants", "dates")
 _EXACT_COUNTS = 4096  # A spending function is evaluated at every whole count up to here, and at this many beyond.
@@ -142,8 +142,15 @@ class Monitoring(Displayed):
 
     def replace(self, **changes: Any) -> Monitoring:
         """The same rule with some arguments changed."""
-        stale: dict[str, Any] = {name: self._recorded(name) for name in self.spending if self._has_changed(name)}
-        return dataclasses.replace(self, **stale | changes)
+        functions: dict[str, Any] = {name: self.function_for(name) for name in self.spending}
+        return dataclasses.replace(self, **functions | changes)
+
+    def function_for(self, name: str) -> Spending:
+        """The "efficacy" or "futility" spending function; or its recorded values, if it has changed since."""
+        function = getattr(self, name)
+        return (
+            Recorded(self.spending[name], getattr(function, "__name__", name)) if self._has_changed(name) else function
+        )
 
     def as_released(self) -> Monitoring:
         """The rule as commit 9c57a86 simulated it, for the checkpoints that it began.
@@ -233,9 +240,6 @@ class Monitoring(Displayed):
         return not is_built_in(function) and not np.allclose(
             spent_by(function, planned, self._error(name)), self.spending[name].at(planned), rtol=1e-9, atol=1e-200
         )
-
-    def _recorded(self, name: str) -> Recorded:
-        return Recorded(self.spending[name], getattr(getattr(self, name), "__name__", name))
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         frame = self.boundaries.to_frame()

@@ -7,11 +7,13 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import InputError, between, listing
 from ..compute.arrays import Array, Float, namespace, pytree
-from ..compute.normal.basics import normal_quantile
+from ..compute.normal.basics import normal_quantile, normal_tail, upper_quantile
 from ..compute.staging import can_take
 
 Spending: TypeAlias = Callable[..., float]
@@ -19,12 +21,14 @@ Spending: TypeAlias = Callable[..., float]
 
 def obrien_fleming(fraction: float, alpha: float) -> float:
     """Lan and DeMets's O'Brien-Fleming type, 2 - 2 Phi(z(alpha / 2) / sqrt(t)). It spends little early."""
+    if _maths_for(fraction) is jnp:
+        return 2 * normal_tail(upper_quantile(alpha / 2) / jnp.sqrt(fraction))  # type: ignore[return-value]
     return math.erfc(-normal_quantile(alpha / 2) / math.sqrt(fraction) / math.sqrt(2)) if fraction else 0.0
 
 
 def pocock(fraction: float, alpha: float) -> float:
     """Lan and DeMets's Pocock type, alpha log(1 + (e - 1) t). Its boundaries are nearly level."""
-    return alpha * math.log1p((math.e - 1) * fraction)
+    return alpha * _maths_for(fraction).log1p((math.e - 1) * fraction)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +36,13 @@ class HwangShihDeCani:
     gamma: float
 
     def __call__(self, fraction: float, alpha: float) -> float:
-        return alpha * (math.expm1(-self.gamma * fraction) / math.expm1(-self.gamma) if self.gamma else fraction)
+        return alpha * (
+            _maths_for(fraction).expm1(-self.gamma * fraction) / math.expm1(-self.gamma) if self.gamma else fraction
+        )
+
+
+def _maths_for(fraction: Any) -> Any:
+    return jnp if isinstance(fraction, jax.Array) else math
 
 
 def hwang_shih_decani(gamma: float) -> Spending:
@@ -89,11 +99,40 @@ class SpendingTable:
             known, spent = planned, spent_by(spending, planned, error)
         return cls(knots, np.interp(knots, [0, *known], [0, *spent]))
 
+    @property
+    def total(self) -> Array:
+        return self.spent[-1]
+
     def at(self, fraction: Any) -> Array:
         """Between knots the logarithm is interpolated, since early spending changes by orders of magnitude."""
         xp = namespace(self, fraction)
         spent = xp.exp(xp.interp(fraction, self.fractions, xp.log(xp.maximum(self.spent, 1e-300))))
         return xp.where(spent > 1e-250, spent, 0.0)
+
+
+@pytree("function")
+class SpendingFormula:
+    """A spending function that JAX can trace. Unlike a table, it is smooth in the fraction and in the error."""
+
+    function: Spending
+    total: Array
+
+    @classmethod
+    def of(cls, function: Spending, total: Any) -> SpendingFormula | None:
+        """None if the function cannot be traced."""
+        try:
+            jax.eval_shape(cls(function, total).at, np.ones(1))
+        except (TypeError, ValueError):
+            return None
+        return cls(function, total)
+
+    def at(self, fraction: Any) -> Array:
+        def spent(t: Array) -> Array:
+            if can_take(self.function, 2):
+                return jnp.asarray(self.function(t, self.total), float)
+            return self.function(t) * self.total / self.function(1.0)
+
+        return jnp.vectorize(spent)(jnp.clip(fraction, 1e-6, 1.0))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,15 +13,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..compute.arrays import Array, Bool, Float, Int, each, namespace, pytree, replaced_where
-from ..compute.normal.across_looks import next_boundary, walk_to
+from ..compute.normal.across_looks import next_boundary, smooth_boundary, walk_to
 from ..compute.normal.basics import correlation_of
 from ..results.flags import Flag, flags_where
 from .look import Decision, Look
 from .rule import Monitoring
-from .spending import SpendingTable
 
 _CONTINUE, _EFFICACY, _FUTILITY, _NOT_REJECTED, _TRIAL_STOPPED = map(np.int32, Decision)
 
@@ -29,7 +30,7 @@ _CONTINUE, _EFFICACY, _FUTILITY, _NOT_REJECTED, _TRIAL_STOPPED = map(np.int32, D
 class Evidence(NamedTuple):
     """What is known on the date of a look."""
 
-    date: Any
+    date: Any  # one, or one for each arm
     looking: Bool[Array, " arm"]  # the open arms whose look it is
     counted: Float[Array, " arm"]
     statistic: Float[Array, " arm"]
@@ -64,6 +65,8 @@ class Kind(NamedTuple):
     stops_trial: bool
     estimates_correlation: bool
     is_as_released: bool
+    panels: int = 0  # If there are any, boundaries are solved on that many, so that JAX can differentiate them.
+    is_planned: bool = True  # False while the planned boundaries are themselves being found.
 
 
 @pytree("kind")
@@ -75,7 +78,7 @@ class Stopping:
     fractions: Float[Array, " look+1"]  # at those marks
     efficacy: Float[Array, " look"]  # as planned
     futility: Float[Array, " look"]
-    spending: dict[str, SpendingTable]
+    spending: dict[str, Any]  # each a `SpendingTable`, or a `SpendingFormula`
     drift: Array  # at which futility spending has its power
     keeps_last_boundary: Array
 
@@ -120,7 +123,7 @@ class Stopping:
         state = state._replace(
             number=(state.number + looking).astype(np.int32),
             stage=xp.where(looking, stage, state.stage).astype(np.int32),
-            dates=xp.where(here, evidence.date, state.dates),
+            dates=xp.where(here, xp.asarray(evidence.date)[..., None], state.dates),
             counts=xp.where(here, evidence.counted[:, None], state.counts),
             statistics=xp.where(here, evidence.statistic[:, None], state.statistics),
             correlation=_with_row(state.correlation, here, evidence.correlation),
@@ -185,19 +188,21 @@ class Stopping:
 
         def solve(arm: Any, is_wanted: Any) -> Any:
             now, earlier = state.stage[arm] - 1, state.efficacy[arm]
-            due = xp.where(is_last[arm], table.spent[-1], table.at(fractions[arm, now]))
+            due = xp.where(is_last[arm], table.total, table.at(fractions[arm, now]))
             if state.correlation is not None:
-                return next_boundary(state.correlation[arm], earlier, now, due)
-            times = information[arm] * is_wanted
+                return (smooth_boundary if kind.panels else next_boundary)(state.correlation[arm], earlier, now, due)
+            times = xp.where(is_wanted, information[arm], 1.0)
             spend = _still_to_spend(due, table.at(fractions[arm]), earlier, times < times[now])
-            return walk_to(times[now], times, xp.full(len(times), -np.inf), earlier).boundary(
+            return walk_to(times[now], times, xp.full(len(times), -np.inf), earlier, 0.0, kind.panels).boundary(
                 information[arm, now], spend, upper=True
             )
 
         if kind.by_date or kind.estimates_correlation:
-            return replaced_where(tests, solve, planned)
+            return self._solved_where(tests, solve, planned)
         is_early = is_last & (xp.nanmax(xp.nan_to_num(state.counts), axis=1) < self.marks[-1] - 1e-9)
-        return replaced_where(tests & ~self._as_planned(state) & ~(is_early & self.keeps_last_boundary), solve, planned)
+        return self._solved_where(
+            tests & ~self._as_planned(state) & ~(is_early & self.keeps_last_boundary), solve, planned
+        )
 
     def _futility(self, state: State, tests: Array, efficacy: Array) -> Float[Array, " arm"]:
         xp, stage = namespace(self, state), state.stage
@@ -210,27 +215,32 @@ class Stopping:
         information: Any = xp.maximum(fractions, 1e-9) if self.kind.by_date else _information(state) / self.marks[-1]
 
         def solve(arm: Any, is_wanted: Any) -> Any:
-            now, earlier, times = stage[arm] - 1, state.futility[arm], information[arm] * is_wanted
+            now, earlier, times = stage[arm] - 1, state.futility[arm], xp.where(is_wanted, information[arm], 1.0)
             spend = _still_to_spend(
                 table.at(fractions[arm, now]), table.at(fractions[arm]), earlier, times < times[now]
             )
-            walk = walk_to(times[now], times, earlier, state.efficacy[arm], self.drift)
+            walk = walk_to(times[now], times, earlier, state.efficacy[arm], self.drift, self.kind.panels)
             return xp.minimum(walk.boundary(information[arm, now], spend, upper=False), efficacy[arm])
 
-        return replaced_where(tests & ~self._as_planned(state), solve, planned)
+        return self._solved_where(tests & ~self._as_planned(state), solve, planned)
+
+    def _solved_where(self, needed: Array, solve: Callable[[Any, Any], Any], planned: Array) -> Array:
+        if not self.kind.panels:
+            return replaced_where(needed, solve, planned)
+        return jnp.where(needed, jax.vmap(solve)(jnp.arange(len(needed)), needed), planned)
 
     def _as_planned(self, state: State) -> Bool[Array, " arm"]:
         """Whether every look so far came at its planned count or date, and had a statistic."""
         xp, marks = namespace(self, state), (state.dates if self.kind.by_date else state.counts)[:, : self.looks]
         is_met = (xp.abs(marks - self.marks[1:]) < 1e-9) & ~xp.isnan(state.statistics[:, : self.looks])
-        return is_met.sum(axis=1) == state.stage
+        return (is_met.sum(axis=1) == state.stage) & self.kind.is_planned
 
     def _fraction(self, mark: Array) -> Array:
         return namespace(self, mark).interp(mark, self.marks, self.fractions)
 
     def _fractions(self, state: State) -> Float[Array, "arm look"]:
         marks = state.dates if self.kind.by_date else _information(state)
-        return namespace(self, state).nan_to_num(self._fraction(marks))
+        return self._fraction(namespace(self, state).nan_to_num(marks))
 
 
 def by_boundaries(z: Array, efficacy: Any, futility: Any, is_last: Any) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import InputError, muted, one_of, warn
-from ..compute.arrays import Array, float64
+from ..compute.arrays import Array, float64, namespace
 from ..compute.compilation import compiled
+from ..compute.pure import planning
 from ..compute.staging import Staged, stage
 from ..design.analysis import Analysis, analyzed, chosen_name
 from ..design.design import Design
-from ..design.population import population
 from ..estimands.risks import relative_risk
 from ..inference.noninferiority.result import NoninferiorityTest
 from ..inference.superiority import SuperiorityTest
@@ -28,7 +27,8 @@ from ..results.named import named_results
 from ..trials.trial import Trial
 from .allocation_space import Space, space_of
 from .expected import expected
-from .populations import first_look
+from .moving import with_moving_errors
+from .populations import Populations, first_look
 
 OBJECTIVES = ("mean-variance", "worst-variance", "power")
 _STEPS = 30  # of quadrature: far finer than the rounding to whole participants needs
@@ -84,28 +84,32 @@ def optimize_allocation(
     elif times is not None:
         raise InputError("Give times= or analysis=, not both: an analysis has its own times.")
     exact = first_look(design, analysis)[0]
-    if design.model.protocol.eligible is not None:
+    if design.model.protocol.eligible is not None and design.sampler is not None:
         raise InputError(
             "With eligibility, one arm's size changes the others', which the search cannot follow. Use design.grid."
         )
     space = space_of(design, total, floor, window_totals, equal_ratios)
     start = np.where(space.is_open, np.maximum(design.model.sizes, 1), 0)
-    trial = population(design.resized(start).model, design.sampler, exact, True, _STEPS)
-    cell = (np.cumsum(space.is_open) - 1).reshape(start.shape)[
-        trial.arm, trial.protocol.cells.window_of_cell[trial.cell]
-    ]
-    per_participant = trial.mass / start[space.is_open][cell]
+    nearby = design.resized(start)
+    cell = (np.cumsum(space.is_open) - 1).reshape(start.shape)
+
+    def populations(sizes: Array) -> Populations:
+        table = namespace(sizes).where(space.is_open, sizes[cell], 0.0)
+        return Populations(nearby, exact, nearby.model.numbers._replace(sizes=table))
 
     def resized(sizes: Array) -> Trial:
-        return dataclasses.replace(trial, counts=per_participant * sizes[cell])
+        return populations(sizes).trial(censored=True, steps=_STEPS)
 
     if not equal_ratios:
         _require_window_adjustment(analysis, resized, space)
-    loss = _loss(objective, analyzed(trial, analysis, 0), result, rows)
+    loss = _loss(objective, analyzed(resized(start[space.is_open]), analysis, 0), result, rows)
 
     def at(point: Array, sharpness: Array) -> Array:
-        with muted(), kinks.deferred():
-            value = loss(analysis(resized(jnp.exp(space.basis @ point))), sharpness)
+        with muted(), kinks.deferred(), planning():
+            output = analysis(trial := resized(jnp.exp(space.basis @ point)))
+            if objective == "power":
+                output = with_moving_errors(named_results(output), trial, analysis, 0)
+            value = loss(output, sharpness)
         if jnp.shape(value) != ():
             raise InputError("The objective must return one number, to be minimized.")
         return value
@@ -120,7 +124,7 @@ def optimize_allocation(
         )
     if not converged:
         warn("The allocation improves on the starting one, but the search did not converge, so it may not be the best.")
-    if design.target_events is not None:
+    if design.target_events is not None and design.sampler is not None:
         warn("The allocation is the best for the date at which the given design expects its target number of events.")
     best = design.resized(space.rounded(point))
     expected(best, analysis)  # for its warnings: an optimum can lie where there are few events

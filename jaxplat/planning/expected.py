@@ -3,49 +3,53 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, overload
 
-import numpy as np
 import pandas as pd
 
 from ..base import plotting
 from ..base.errors import InputError, warn
 from ..compute.arrays import float64, is_traced
-from ..compute.segments import segment_sum
-from ..design.analysis import Analysis, chosen_name, own_results
+from ..design.analysis import Analysis, chosen_name
 from ..design.design import Design, as_scenarios
-from ..design.population import expected_events, forecast
 from ..design.scenarios import ByScenario
-from ..monitoring.record import MONITORING
 from ..monitoring.rule import Monitoring, require_rule
 from ..results.estimate import Estimate
-from ..results.flags import Note, note_where
 from ..results.plain_array import PlainArray
-from ..trials.trial import Trial
-from .monitored import planned_monitoring
-from .populations import first_look, planned_analysis, planned_tests
-
-_NOTABLE_BIAS = 0.25  # in standard errors: from here a 95% interval covers less than 94.3%
-_NOTABLE_EXCESS = 1.03
+from .planner import Figures, Planner, traced_figures
+from .variation import Variation
 
 
 class Plan(Mapping[str, Any]):
     """An analysis's results by name: an `Estimate` of true values with their standard errors, or a `Power`.
 
     Attributes:
-        design: The design that it is for.
+        participants: The design's, or as many as `at` makes.
+        sizes: Those participants by arm and window, with the control first.
+        dates: Each window's start and end.
         events: The number expected in the whole trial, by the cut.
         notes: The text of every warning about it.
     """
 
     is_planned = True
 
-    def __init__(self, design: Design, results: dict[str, Any], events: float, notes: tuple[str, ...]) -> None:
-        self.design = design
-        self.events = events
-        self.notes = notes
-        self.names, self._results = tuple(results), results
+    def __init__(self, design: Design | None, figures: Figures, notes: Iterable[str]) -> None:
+        self._design, self.notes = design, tuple(notes)
+        self._results, self.events, self.sizes, self.dates = figures
+        self.participants: Any = self.sizes.sum() if is_traced(self.sizes) else self.sizes.sum().item()
+        self.names = tuple(self._results)
+
+    @property
+    def design(self) -> Design:
+        """The design that it is for. After `at`, that has the new numbers, with its sizes rounded up."""
+        if self._design is None:
+            raise InputError(
+                "While its numbers are being varied by JAX or by optimize_design, a plan has no design. Use its "
+                ".participants, .sizes (by arm and window, with the control first) or .dates (each window's start and "
+                "end)."
+            )
+        return self._design
 
     def __getitem__(self, name: str) -> Any:
         return self._results[chosen_name(name, self._results)]
@@ -82,7 +86,9 @@ class Plan(Mapping[str, Any]):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
     def _heading(self) -> str:
-        return f"Plan for {self.design.participants:,} participants, with {self.events:,.0f} events expected"
+        if is_traced(self.events):
+            return "Plan at traced numbers"
+        return f"Plan for {self.participants:,.0f} participants, with {self.events:,.0f} events expected"
 
 
 class Plans(ByScenario[Plan]):
@@ -138,6 +144,7 @@ def expected(
     *,
     monitoring: Monitoring | None = None,
     population_size: int | None = None,
+    at: Mapping[str, Any] | None = None,
 ) -> Plan | Plans:
     """Run an analysis on the design's population in place of simulated trials.
 
@@ -147,10 +154,14 @@ def expected(
     Args:
         design: The trial to plan: a design, a `design.grid(...)`, or a dict of designs by name.
         analysis: The same function of a `Trial` that `simulate` takes.
-        monitoring: A rule that leaves places unfilled. The plan gains the result "monitoring", with `.power`,
-            `.to_frame()` and `.looks()`. The analysis may then be None; its results are those of the unmonitored
+        monitoring: A rule that leaves places unfilled. The plan gains the result "monitoring", with `.to_frame()`,
+            `.looks()`, `.power`, `.power_without_futility`, and the whole trial's `.participants`, `.events`,
+            `.duration` and `.familywise_error`. The analysis may then be None; its results are those of the unmonitored
             design.
         population_size: As for `simulate`.
+        at: Other values of some numbers, by the keys of `Design.grid`, or "monitoring." and an argument of the rule.
+            They may be traced, so the plan passes through `jax.grad`, `vmap` and `jit`. Sizes need not be whole, and
+            "scale" multiplies the rule's counts too.
 
     Returns:
         A `Plan` for a design. For scenarios, a mapping to each one's `Plan`, with `.to_frame(name)` and `.plot(name)`.
@@ -164,77 +175,24 @@ def expected(
     """
     result: Plan | Plans
     if isinstance(design, Design):
-        result = _plan(design.with_population_size(population_size), analysis, monitoring)
+        result = _plan(design.with_population_size(population_size), analysis, monitoring, at)
     else:
         scenarios = as_scenarios(design)
-        plans = (_plan(each.with_population_size(population_size), analysis, monitoring) for each in scenarios.values())
+        plans = (
+            _plan(each.with_population_size(population_size), analysis, monitoring, at) for each in scenarios.values()
+        )
         result = Plans(dict(zip(scenarios, plans, strict=True)), scenarios.varied)
     warn(*result.notes)
     return result
 
 
-def _plan(design: Design, analysis: Analysis | None, rule: Monitoring | None) -> Plan:
-    if rule is None:
-        return _unmonitored(design, analysis)  # type: ignore[arg-type]
-    looks = planned_monitoring(design, require_rule(rule))
-    if analysis is None:
-        events = expected_events(design.model, forecast(design.model, design.sampler))
-        return Plan(design, {MONITORING: looks}, events, (*design.notes, *looks.notes))
-    plan = _unmonitored(design, lambda trial: own_results(analysis, trial))
-    return Plan(design, {**plan, MONITORING: looks}, plan.events, (*plan.notes, *looks.notes))
-
-
-def _unmonitored(design: Design, analysis: Analysis) -> Plan:
-    times, rough, rough_results = first_look(design, analysis)
-    trial, observed = planned_tests(design, analysis, times)
-    true = planned_analysis(design, analysis, times, censored=False)[1]
-    groups, results = _fixed_groups(design, rough), {}
-    for name, result in observed.items():
-        # A test is as sound as the estimate that it rests on.
-        seen, truth, coarse = (x[name].basis for x in (observed, true, rough_results))
-        results[name] = result.planned(
-            true[name], [] if seen is None or is_traced(seen.value) else _caveats(seen, truth, coarse, rough, groups)
-        )
-    texts = [*design.notes, *trial.notes, *(text for x in results.values() for text in getattr(x, "notes", ()))]
-    return Plan(design, results, expected_events(design.model, trial), tuple(dict.fromkeys(texts)))
-
-
-def _fixed_groups(design: Design, trial: Trial) -> np.ndarray:
-    """For each atom, the group whose size the design fixes: its window, and its arm unless that is drawn."""
-    window = trial.protocol.cells.window_of_cell[trial.cell]
-    return (
-        window
-        if design.model.structure.randomized or design.model.structure.reassigns
-        else window * (len(trial.arms) + 1) + trial.arm
-    )
-
-
-def _caveats(observed: Estimate, true: Estimate, rough: Estimate, trial: Trial, groups: np.ndarray) -> list[Note]:
-    """Where the large-sample figures will not describe the trial."""
-
-    estimates = np.concatenate([np.full(len(part.rows), not part.quantity.is_statistic) for part in observed.parts])
-    bias = np.where((observed.std_error > 0) & estimates, np.abs(observed.value - true.value) / observed.std_error, 0.0)
-    notes = note_where(
-        bias > _NOTABLE_BIAS,
-        f"Censoring biases the estimate, by up to {np.nanmax(bias, initial=0):.2g} standard errors, so intervals "
-        "will cover too seldom",
-        observed.rows,
-    )
-    if (
-        rough.source is None
-        or rough.variance_removed is not None
-        or trial.mass.size * len(rough.rows) > 20_000_000
-        or len(rough.influence) != len(groups)
-    ):
-        return notes
-    # The covariance treats the sizes of the windows as random. Fixing them removes the variance between them.
-    size = np.bincount(groups, trial.mass)
-    totals = np.stack([segment_sum(column * trial.mass, groups, len(size)) for column in rough.influence.T], axis=1)
-    between = (totals[size > 0] ** 2 / size[size > 0, None]).sum(axis=0) / size.sum() ** 2
-    excess = np.where(estimates, rough.std_error / np.sqrt(rough.std_error**2 - between), 1.0)
-    return notes + note_where(
-        excess > _NOTABLE_EXCESS,
-        "Risks differ so much between windows of fixed size that the standard error overstates the true spread, "
-        f"by up to {np.nanmax(excess, initial=1) - 1:.0%}, and power is rough. Adjust for the window, or simulate",
-        observed.rows,
-    )
+def _plan(design: Design, analysis: Analysis | None, rule: Monitoring | None, at: Any) -> Plan:
+    if not isinstance(at, Mapping | None):
+        raise InputError(f'at maps keys to values, as in {{"arms.A.hazard_ratio": 0.7, "scale": 1.5}}; not {at!r:.60}.')
+    if not at:
+        return Plan(design, *Planner(design, analysis, rule).figures())
+    variation = Variation.of(design, rule and require_rule(rule), at)
+    if is_traced(values := variation.checked(at)):
+        return Plan(None, traced_figures(variation, analysis, values), design.notes)
+    figures = Planner.near(variation, analysis, values).figures(variation.point(values))
+    return Plan(variation.realized(values)[0], *figures)

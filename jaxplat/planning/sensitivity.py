@@ -1,27 +1,25 @@
-"""`sensitivity`: which of a design's numbers its power, or a standard error, depends on most.
-
-A design's population is smooth in its numbers but for where its knots fall, and is built on the host. So each
-derivative is a difference over a step that is too short to move a knot, with the same quadrature at both ends.
-"""
+"""`sensitivity`: which of a design's numbers its power, or a standard error, depends on most."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..base import limits, plotting
+from ..base import plotting
 from ..base.errors import InputError, warn
 from ..base.labels import Rows
 from ..base.plotting import Axes
 from ..compute.arrays import float64
+from ..compute.compilation import compiled
+from ..compute.staging import Staged, stage
 from ..design.analysis import Analysis, chosen_name
 from ..design.design import Design
-from ..design.model import Model
 from ..design.scenarios import numbers_by_key
 from ..inference.hypothesis import Test
 from ..results import kinks
@@ -29,10 +27,8 @@ from ..results.display import Tabulated
 from ..results.estimate import Estimate
 from ..results.named import ONLY_RESULT, named_results
 from ..trials.trial import Trial
-from .populations import first_look, planned_tests
-
-_STEP = 5e-6  # as a share of the number. It leaves the strata's shares summing to one, within what a design allows.
-_MOST_NUMBERS = 1000
+from .populations import Populations, first_look, planned_analysis, planned_tests
+from .variation import Variation
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +60,8 @@ def sensitivity(
     """The derivative of a test's power, or of an estimate's standard error, in every number of a design.
 
     Keys are those of `Design.grid`, and mean the same: an equally large control follows `per_arm`, and a window's start
-    follows the last one's end. A stratum's share takes from all the shares in proportion.
+    follows the last one's end. A stratum's share takes from all the shares in proportion. The derivatives are exact
+    ones, by automatic differentiation.
 
     Args:
         design: The trial.
@@ -88,25 +85,30 @@ def sensitivity(
     tests, estimates = ([name for name, x in rough.items() if isinstance(x, kind)] for kind in (Test, Estimate))
     name = chosen_name(result, (tests or estimates) if result is None else tests + estimates, "test or Estimate")
     chosen, is_test = rough[name].rows.find(rows or {}), name in tests
-    numbers = numbers_by_key(design)
-    limits.check(len(numbers), _MOST_NUMBERS, "numbers in the design")
 
     def only(trial: Trial) -> Any:
         return named_results(analysis(trial))[name]
 
-    def at(model: Model | None) -> Any:
-        return planned_tests(design, only, times, model)[1][ONLY_RESULT]
+    has_rivals = bool(design.model.protocol.schema.causes)
+    numbers = {key: x for key, x in numbers_by_key(design).items() if has_rivals or not key.endswith(".competing_rate")}
+    variation = Variation.of(design, None, numbers)
 
-    def figure(x: Any) -> np.ndarray:
-        return (x.power_at(like=present) if is_test else x.std_error)[chosen]
+    def figure(values: Any) -> Any:
+        with kinks.deferred():
+            populations = Populations(design, times, variation.point(values).numbers)
+            if is_test:
+                return populations.tests(only)[1][ONLY_RESULT].power_at(like=rough[name])[chosen]
+            return populations.analyzed(only, censored=True)[1][ONLY_RESULT].std_error[chosen]
 
-    present, slopes = at(None), []
-    now = figure(present)
-    with kinks.deferred():
-        for key, value in numbers.items():
-            model, step = _nudged(design, key, value)
-            slopes.append(np.full(len(chosen), np.nan) if model is None else (figure(at(model)) - now) / step)
-    labels = present.rows.take(chosen)
+    present = (
+        planned_tests(design, only, times)[1][ONLY_RESULT]
+        if is_test
+        else planned_analysis(design, only, times, censored=True)[1][ONLY_RESULT]
+    )
+    now, labels = (present.power_at() if is_test else present.std_error)[chosen], present.rows.take(chosen)
+    staged = stage(figure, variation.start, what="The analysis").pruned()
+    by_key = jax.device_get(_slopes(staged, variation.start))
+    slopes = [by_key[key] for key in numbers]
     frame = pd.DataFrame({"key": list(numbers) * len(chosen), "value": np.tile(list(numbers.values()), len(chosen))})
     frame = frame.assign(derivative=np.transpose(slopes).ravel())
     if len(chosen) > 1:
@@ -117,21 +119,7 @@ def sensitivity(
     return Sensitivity(name, now, labels, heading=heading, frame=frame, notes=present.notes)
 
 
-def _nudged(design: Design, key: str, value: float | int) -> tuple[Model | None, float]:
-    """The model a short step up, or down if that is all that a design allows. Sizes may be fractions there."""
-    is_whole = isinstance(value, int)
-    size = 1 if is_whole else _STEP * (abs(value) or 1.0)
-    for step in (size, -size):
-        try:
-            (moved,) = design.grid({key: [value + step]}).values()
-        except InputError:
-            continue
-        if not is_whole:
-            return moved.model, step
-        share, old, new = _STEP * max(value, 1), design.model.numbers, moved.model.numbers
-        between_them = {
-            name: getattr(old, name) + share * (getattr(new, name) - getattr(old, name))
-            for name in ("sizes", "target_events")
-        }
-        return dataclasses.replace(design.model, numbers=old._replace(**between_them)), step * share
-    return None, math.nan
+@compiled
+def _slopes(figure: Staged, values: Any) -> Any:
+    value, pullback = jax.vjp(lambda values: figure(values), values)
+    return jax.lax.map(lambda row: pullback(row)[0], jnp.eye(len(value)))

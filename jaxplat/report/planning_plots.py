@@ -87,3 +87,26 @@ def _boundaries(ax: Axes, lab: ContrastComparison, margins: dict[str, float]) ->
     side = "above" if lab.better == "lower" else "below"
     canvas.label_axes(ax, f"Each null hypothesis lies {side} its line", "A rival", canvas.text_of(lab.candidate))
     canvas.legend(ax, keys, loc="upper left" if lab.better == "lower" else "lower right")
+
+
+def search_path(path: pd.DataFrame) -> np.ndarray:
+    """A panel for the objective, and one for the constraints, which hold at zero or more."""
+    from matplotlib import pyplot
+
+    panels = 1 + (len(path.columns) > 1)
+    axes = pyplot.subplots(panels, figsize=(6.5, 2.6 * panels), layout="constrained", sharex=True, squeeze=False)[
+        1
+    ].ravel()
+    steps = np.arange(1, len(path) + 1)
+    canvas.new_axes(axes[0], 0, 0).plot(steps, path.iloc[:, 0], color=INK)
+    canvas.label_axes(axes[0], y="Objective")
+    for ax in axes[1:]:
+        canvas.new_axes(ax, 0, 0).axhline(0, color=FAINT, linewidth=0.8)
+        keys = [
+            (ax.plot(steps, column, color=style["color"], ls=style["linestyle"])[0], canvas.text_of(name))
+            for (name, column), style in zip(path.iloc[:, 1:].items(), canvas.styles(), strict=False)
+        ]
+        canvas.label_axes(ax, y="Constraint (holds from 0 up)")
+        canvas.legend(ax, keys[:_MOST_IN_LEGEND])
+    axes[-1].set_xlabel("Step")
+    return axes

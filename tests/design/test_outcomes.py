@@ -22,7 +22,7 @@ def test_a_continuous_plan_in_closed_form_with_a_delay_and_a_cut():
         design, lambda trial: {"mean": jp.mean_difference(trial), "median": jp.quantile_difference(trial)}
     )
     assert [plan["mean"].value[0], plan["mean"].std_error[0]] == pytest.approx([-3, 1])
-    assert [plan["median"].value[0], plan["median"].std_error[0]] == pytest.approx([-3, (np.pi / 2) ** 0.5], rel=0.015)
+    assert [plan["median"].value[0], plan["median"].std_error[0]] == pytest.approx([-3, (np.pi / 2) ** 0.5], rel=0.002)
     frame = design.sample(1).to_frame()
     assert frame.entry.max() <= 5
     assert frame.outcome.std() == pytest.approx(10, abs=1.2)
@@ -54,7 +54,7 @@ def test_an_ordinal_design_with_eligibility(tmp_path):
 def test_the_true_hazard_ratio_and_schoenfelds_power():
     design = small(arms={"A": 0.8, "B": 0.7}, cut=24)
     plan = jp.expected(design, lambda trial: {"hr": jp.hazard_ratio(trial), "test": jp.log_rank(trial)})
-    np.testing.assert_allclose(plan["hr"].value, [0.8, 0.7], rtol=3e-3)
+    np.testing.assert_allclose(plan["hr"].value, [0.8, 0.7], rtol=1e-4)
     counts = jp.event_counts(design.population(censored=True))
     z = -np.log([0.8, 0.7]) * np.sqrt((counts.events + counts.control_events) / 4)
     np.testing.assert_allclose(plan["test"].power, jax.scipy.stats.norm.cdf(z.to_numpy() - 1.96), atol=0.01)

@@ -123,7 +123,7 @@ POCOCK = functools.partial(jp.Monitoring, efficacy=jp.spending.pocock)
 PLANNED = {
     "ends short": (two_arms(), POCOCK(jp.log_rank, events=[100, 200, 300])),
     "dates, with a late arm": (LATE, POCOCK(jp.log_rank, dates=[5, 14, 24], futility=HSD, power=0.8)),
-    "two clocks": (LATE, jp.Monitoring(jp.hazard_ratio, events=[90, 260], fractions=[0.7, 1], futility=[0.3])),
+    "two clocks": (LATE, jp.Monitoring(jp.hazard_ratio, control_events=[50, 150], fractions=[0.7, 1], futility=[0.3])),
     "the first success ends it": (
         MEANS,
         POCOCK(jp.mean_difference, participants=[400, 800, 1200], per="trial", stop="trial", better="higher"),

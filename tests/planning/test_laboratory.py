@@ -44,26 +44,25 @@ def test_the_gradient_of_power_in_a_parameter():
 
 
 @pytest.mark.parametrize(
-    ("analysis", "within"),
+    "analysis",
     [
-        (lambda trial: jp.noninferiority(jp.relative_risk(trial), "A", 0.2), 0.01),
-        # A step-down test's power is a share of 2**15 points, which makes its finite differences rough.
-        (lambda trial: jp.superiority(jp.relative_risk(trial), 0.7, multiplicity="dunnett"), 0.02),
+        lambda trial: jp.noninferiority(jp.relative_risk(trial), "A", 0.2),
+        lambda trial: jp.superiority(jp.relative_risk(trial), 0.7, multiplicity="dunnett"),
     ],
     ids=["noninferiority", "dunnett"],
 )
-def test_sensitivity_matches_whole_plans(analysis, within):
+def test_sensitivity_matches_whole_plans(analysis):
     found = jp.sensitivity(DESIGN, analysis).to_frame().groupby("key").derivative.last()
     for key, value, step in [
-        ("arms.C.relative_risk", 0.6, 0.01),
-        ("arms.A.relative_risk", 0.4, 0.004),
-        ("windows.1.per_arm", 3000, 150),
+        ("arms.C.relative_risk", 0.6, 0.001),
+        ("arms.A.relative_risk", 0.4, 0.0001),
+        ("windows.1.per_arm", 3000, 10),
     ]:
         low, high = (
             plan["result"].power[-1]
             for plan in jp.expected(DESIGN.grid({key: [value - step, value + step]}), analysis).values()
         )
-        assert found[key] == pytest.approx((high - low) / (2 * step), rel=within, abs=2 / 2**15 / step)
+        assert found[key] == pytest.approx((high - low) / (2 * step), rel=1e-3)
 
 
 @pytest.mark.slow

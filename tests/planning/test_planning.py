@@ -182,10 +182,31 @@ def test_other_objectives_match_their_closed_forms():
     np.testing.assert_allclose(contrasted, [500, *(8500 * spread[1:] / spread[1:].sum())], atol=1)
     own = sizes(lambda rr: jnp.log(rr.covariance[0, 0]), floor=400)
     np.testing.assert_allclose(own, [*(8600 * spread[:2] / spread[:2].sum()), 400], atol=1)
-    powered = sizes(
-        "power", analysis=lambda t: jp.noninferiority(jp.relative_risk(t).sel(arm="A"), "A", 0, 0.4), floor=400
-    )
-    np.testing.assert_allclose(powered, own, atol=1)
+
+    def test(trial):
+        return jp.noninferiority(jp.relative_risk(trial).sel(arm="A"), "A", 0, 0.4)
+
+    def exact_power(sizes):
+        own, controls = np.arange(1, 500)[:, None], np.arange(1, 700)
+        variance = 1 / own - 1 / sizes[1] + 1 / controls - 1 / sizes[0]
+        rejects = np.log(0.4 * controls / sizes[0] / own * sizes[1]) > 1.959964 * np.sqrt(variance)
+        return (stats.binom.pmf(own, sizes[1], 0.03) * stats.binom.pmf(controls, sizes[0], 0.1) * rejects).sum()
+
+    # The standard error moves with the estimate, so the most power needs more controls than the least variance does.
+    powered = sizes("power", analysis=test, floor=400)
+    assert exact_power(powered) > exact_power(own)
+    nearby = [design.resized((powered + np.array([shift, -shift, 0]))[:, None]) for shift in (-30, 0, 30)]
+    assert np.argmax([jp.expected(each, test)["result"].power[0] for each in nearby]) == 1
+
+
+@pytest.mark.slow
+def test_an_allocation_lets_an_event_driven_cut_move():
+    arms, strata, windows = {"A": 0.4}, {"all": {"rate": 0.03}}, [{"end": 6, "per_arm": 500}]
+    design = jp.Design(arms=arms, strata=strata, windows=windows, target_events=200)
+    with quietly():
+        best = jp.optimize_allocation(design, analysis=jp.hazard_ratio).enrollment().to_numpy()
+        nearby = [design.resized(best + np.array([[shift], [-shift]])) for shift in (-15, 0, 15)]
+        assert np.argmin([jp.expected(each, jp.hazard_ratio)["result"].std_error[0] for each in nearby]) == 1
 
 
 def test_an_allocation_keeps_its_totals_and_its_ratios(tmp_path):

@@ -23,6 +23,8 @@ CORRECTED += (
     *(f"plans/{name}/0/test/power" for name in ("plain", "event-driven", "waning", "competing")),
     "plans/size",
 )
+# These planned figures had the error of the releases' quadrature, which was largest for a hazard ratio, at 0.35%.
+ROUGH = ("plans/event-driven/", "plans/waning/1", "plans/tests/", "plans/rule/")
 
 
 @pytest.mark.parametrize(
@@ -38,7 +40,8 @@ def test_the_recorded_results_hold(file, case):
         names = [name for name in recorded.files if name.startswith(f"{case.__name__}/") and name not in corrected]
         assert names
         for name in names:
-            np.testing.assert_allclose(found[name], recorded[name], rtol=1e-9, atol=1e-12, err_msg=name)
+            error = 0.005 * np.abs(recorded[name]).max() if name.startswith(ROUGH) else 1e-12
+            np.testing.assert_allclose(found[name], recorded[name], rtol=1e-9, atol=error, err_msg=name)
 
 
 def parameters(function):

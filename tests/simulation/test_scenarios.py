@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxplat as jp
+from jaxplat.engine.layout import recent_layouts
+from jaxplat.simulation.sharing import recent_programs
 from jaxplat.studies.benchmark.cases import fifty_scenarios, small_analysis
 from tests.designs_for_tests import small
 from tests.trials_for_tests import compilations, quietly
@@ -50,7 +52,11 @@ def test_fifty_scenarios_compile_once():
     assert len(names) < 10
 
 
-def test_other_numbers_margins_and_times_reuse_the_program(studies):
+def test_other_numbers_margins_and_times_reuse_the_program():
+    # Otherwise the grid may be given the room of some earlier test's design, with less to spare.
+    recent_layouts.clear()
+    recent_programs.clear()
+    simulate()
     with compilations() as names:
         other = simulate(small(arms={"A": 0.5, "B": 0.6}, dropout={"rate": 0.03}), lambda x: analysis(x, 5.5, 0.15))
     assert programs(names) == 0

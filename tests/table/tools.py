@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxplat as jp
 from jaxplat.compute import backend
+from tests.planning.gradients import assert_gradient_matches, every_key
 from tests.table.features import ROLES, SECOND_ROUTES, assert_agree, derivative, table_of, trial_of
 
 _FEW = 8  # replicates
@@ -162,6 +163,31 @@ def committee(row, folder):
         np.testing.assert_allclose(saved.conditional_power(effect).power[0], expected, rtol=1e-6)
 
 
+def gradient_of_the_plan(row, folder):
+    """Of power, standard errors and true values together, with hazards that change on the calendar."""
+    design = row.design
+    if design.sampler is None and design.outcome == "time-to-event":
+        strata = {
+            name: {"breaks": [2.03], "rates": [rate, 1.5 * rate]} for name, rate in (("low", 0.05), ("high", 0.1))
+        }
+        design = design.replace(clock="calendar", strata=strata, dropout={"rate": 0.01})
+
+    def analysis(trial):
+        result = row.tested(trial)
+        is_estimate = isinstance(result, jp.Estimate)
+        return (
+            {"test": jp.superiority(result, better=row.better), "estimate": result} if is_estimate else {"test": result}
+        )
+
+    def figure(at):
+        plan = jp.expected(design, analysis, at=at, population_size=design.sampler and 3000)
+        estimate = plan.get("estimate")
+        return plan["test"].power.sum() + (0 if estimate is None else estimate.value.sum() + estimate.std_error.sum())
+
+    at = every_key(design) if design.sampler is None else {"scale": 1.0, "windows.2.control_size": 310.3}
+    assert_gradient_matches(figure, at)
+
+
 def _pair(one, other):
     return lambda row, folder: SECOND_ROUTES[one](row, table_of(row), other)
 
@@ -179,6 +205,7 @@ TOOLS = {
     "check of a replicate": _checked("replicate"),
     "spread, coverage and size": _checked("standard error", "coverage", "size"),
     "expected": _checked("plan"),
+    "gradient of the plan": gradient_of_the_plan,
     "rule, monitored": _checked("looks", monitored=True),
     "rule, at a committee": committee,
     "rule, simulated": _checked("size", monitored=True),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Float, namespace
 from ..compilation import compiled_if_traced
-from .basics import cholesky, sobol_points
+from .basics import cholesky, sobol_points, upper_quantile
 
 
 def all_below(
@@ -34,9 +34,9 @@ def all_below(
 def _all_below(correlation: Array, order_by: Array, *limits: Array, power: int) -> Array:
     xp, size = namespace(limits, correlation), order_by.shape[-1]
     if xp is np:
-        from scipy.special import ndtr, ndtri
+        from scipy.special import ndtr
     else:
-        ndtr, ndtri = jax.scipy.special.ndtr, jax.scipy.special.ndtri
+        ndtr = jax.scipy.special.ndtr
     points = xp.asarray(sobol_points(power, size).T)
 
     def one(correlation: Array, order_by: Array, *limits: Array) -> Any:
@@ -49,12 +49,17 @@ def _all_below(correlation: Array, order_by: Array, *limits: Array, power: int) 
             mean = factor[k] @ draws
             inside, *under = (ndtr((limit[k] - mean) / factor[k, k]) for limit in ordered)
             inside = inside - sum(under)
-            drawn = ndtri(xp.clip(sum(under) + points[k] * inside, 1e-100, 1 - 1e-16))
+            drawn = -upper_quantile(xp.clip(sum(under) + points[k] * inside, 1e-100, 1 - 1e-16))
             return xp.where(xp.arange(size)[:, None] == k, drawn, draws), inside
 
         draws, product = xp.zeros(points.shape), xp.ones(())
         if xp is jnp:
-            return jax.lax.scan(condition, draws, jnp.arange(size))[1].prod(axis=0).mean()
+            # Its gradient is quicker to compute again than to store.
+            return (
+                jax.lax.scan(jax.checkpoint(condition, prevent_cse=False), draws, jnp.arange(size))[1]
+                .prod(axis=0)
+                .mean()
+            )
         for k in range(size):
             draws, inside = condition(draws, k)
             product = product * inside

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array, Float, each_in_turn, namespace
-from ..roots import bisect, host_root
+from ..roots import bisect, host_root, root
+from .across_arms import all_below
 from .basics import normal_points, normal_tail, root_of, upper_quantile
 
 _REACH = 8.5  # standard deviations
@@ -40,7 +41,11 @@ class Walk(NamedTuple):
     chance: Array
 
     @classmethod
-    def start(cls, drift: Any = 0.0, *, traced: bool = False) -> Walk:
+    def start(cls, drift: Any = 0.0, *, traced: bool = False, panels: int = 0) -> Walk:
+        """With a fixed number of `panels`, it is smooth in all its numbers, and JAX can differentiate it."""
+        if panels:
+            chance = jnp.zeros(panels * len(_NODES)).at[0].set(1.0)
+            return cls(jnp.full((), 1e-200), jnp.asarray(drift, float), jnp.zeros(()), jnp.zeros(()), panels, chance)
         if not traced:
             return cls(0.0, drift, 0.0, 0.0, 1, np.ones(1))
         chance = jnp.zeros((_MOST_PANELS * len(_NODES) // _BLOCK, _BLOCK)).at[0, 0].set(1.0)
@@ -52,13 +57,16 @@ class Walk(NamedTuple):
 
     def boundary(self, time: Any, spend: Any, *, upper: bool) -> Any:
         """The z beyond which that chance is `spend`."""
-        xp, far = namespace(self.chance), math.inf if upper else -math.inf
+        xp, far = self._xp, math.inf if upper else -math.inf
         is_solvable = (spend >= 1e-200) & (spend < self.chance.sum())
 
         def surplus(z: Any) -> Any:
-            return self.beyond(time, z, upper=upper) / spend - 1
+            return self.beyond(time, z, upper=upper) / xp.where(is_solvable, spend, 1.0) - 1
 
-        if xp is jnp:
+        z: Any
+        if self._is_smooth:
+            z = root(lambda z: surplus(z) * (-1 if upper else 1), -60.0, 60.0, 22)
+        elif xp is jnp:
             z = bisect(lambda z: (surplus(z) < 0) == upper, -60.0, 60.0, 42, traced=True)[1]
         else:
             z = host_root(surplus, -60, 60, xtol=1e-11) if is_solvable else math.nan
@@ -66,7 +74,7 @@ class Walk(NamedTuple):
 
     def past(self, time: Any, low: Any, high: Any, next_time: Any) -> Walk:
         """The walk after a look at `time`, which stops whatever is not between `low` and `high`."""
-        xp = namespace(self.chance)
+        xp = self._xp
         step, next_step = _step(self.time, time), _step(time, next_time)
         centre = self.drift * xp.sqrt(time)
         low = xp.clip(low, centre - _REACH, centre + 40)
@@ -74,6 +82,7 @@ class Walk(NamedTuple):
         # A panel for every two standard deviations of the shorter step.
         wanted = xp.ceil((high - low) * xp.sqrt(time / xp.minimum(step, next_step)) / 2)
         panels = xp.clip(xp.nan_to_num(wanted), 1, _MOST_PANELS).astype(int)
+        panels = len(self.chance) // len(_NODES) if self._is_smooth else panels
         after = Walk(time, self.drift, low, (high - low) / panels / 2, panels, self.chance)
 
         def chance_at(node: Array) -> Array:
@@ -81,10 +90,18 @@ class Walk(NamedTuple):
             density = self._mean_of(lambda steps: xp.exp(-(steps**2) / 2), time, z)
             return density * xp.sqrt(time / step / (2 * math.pi)) * weight
 
-        if xp is np:
+        if self.chance.ndim == 1:
             return after._replace(chance=chance_at(np.arange(panels * len(_NODES))))
         empty = jnp.zeros_like(self.chance)
         return after._replace(chance=after._over_blocks(lambda i, node, x: x.at[i].set(chance_at(node)), empty))
+
+    @property
+    def _xp(self) -> Any:
+        return np if isinstance(self.chance, np.ndarray) else jnp
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self._xp is jnp and self.chance.ndim == 1
 
     def _quadrature(self, node: Array) -> tuple[Array, Array]:
         """The z and the weight of each of a run of nodes, which begins with a panel."""
@@ -94,14 +111,14 @@ class Walk(NamedTuple):
 
     def _mean_of(self, function: Callable[[Array], Array], time: Any, z: Any) -> Any:
         """Of the standard deviations that the score must move by `time` to reach each z."""
-        xp, step = namespace(self.chance), _step(self.time, time)
+        xp, step = self._xp, _step(self.time, time)
         needed = xp.asarray(z)[..., None] * xp.sqrt(time) - self.drift * step
 
         def share(node: Array, chance: Array) -> Array:
             scores = self._quadrature(node)[0] * xp.sqrt(self.time)
             return (function((needed - scores) / xp.sqrt(step)) * chance).sum(axis=-1)
 
-        if xp is np:
+        if self.chance.ndim == 1:
             return share(np.arange(len(self.chance)), self.chance)
         return self._over_blocks(lambda i, node, total: total + share(node, self.chance[i]), jnp.zeros(jnp.shape(z)))
 
@@ -115,7 +132,12 @@ def _step(time: Any, later: Any) -> Any:
 
 
 def walk_to(
-    now: Any, times: Float[Array, " look"], lower: Float[Array, " look"], upper: Float[Array, " look"], drift: Any = 0.0
+    now: Any,
+    times: Float[Array, " look"],
+    lower: Float[Array, " look"],
+    upper: Float[Array, " look"],
+    drift: Any = 0.0,
+    panels: int = 0,
 ) -> Walk:
     """The walk through those of these looks that come before `now` and have a boundary.
 
@@ -130,7 +152,12 @@ def walk_to(
         next_time = xp.where(times > time, times, now).min()
         return walk.past(time, low, high, next_time), next_time
 
-    state = Walk.start(drift, traced=xp is jnp), times.min()
+    def onward_if_due(_: int, state: tuple[Walk, Any]) -> tuple[Walk, Any]:
+        return jax.tree.map(lambda new, old: jnp.where(state[1] < now, new, old), onward(state), state)
+
+    state = Walk.start(drift, traced=xp is jnp, panels=panels), times.min()
+    if panels:  # A loop of fixed length can be differentiated in reverse.
+        return jax.lax.fori_loop(0, len(times) - 1, jax.checkpoint(onward_if_due), state)[0]
     if xp is jnp:
         return jax.lax.while_loop(lambda state: state[1] < now, onward, state)[0]
     while state[1] < now:
@@ -175,6 +202,16 @@ def next_boundary(
 
     c = sum(bisect(is_past, 0.0, 40.0, _HALVINGS, traced=xp is jnp)) / 2
     return xp.where(spent > weights.sum(), c, xp.inf)
+
+
+def smooth_boundary(
+    correlation: Float[Array, "look look"], earlier: Float[Array, " look"], look: Any, spent: Any
+) -> Array:
+    """`next_boundary` by separation of variables, which is slower, but smooth."""
+    is_now = np.arange(len(earlier)) == look
+    order = -np.arange(len(earlier))  # The later looks' boundaries are the tighter.
+    found = root(lambda c: all_below(jnp.where(is_now, c, earlier), correlation, 11, order) - 1 + spent, 0.0, 8.0, 14)
+    return jnp.where(spent < 1e-12, jnp.inf, found)
 
 
 def bytes_for_next_boundary(looks: int) -> int:

@@ -57,18 +57,25 @@ def cholesky(matrix: Array) -> Array:
 @functools.lru_cache(maxsize=8)
 def normal_points(power: int, dimensions: int) -> Float[Array, "point dimension"]:
     """`sobol_points`, as independent standard normals."""
-    from scipy.special import ndtri
+    return -upper_quantile(sobol_points(power, dimensions))
 
-    return ndtri(sobol_points(power, dimensions))
+
+@jax.custom_jvp
+def ndtri(probability: Array) -> Array:
+    """JAX's normal quantile. Its own derivative goes through each term of the approximation, at ten times the cost."""
+    return jax.scipy.special.ndtri(probability)
+
+
+ndtri.defjvps(lambda change, quantile, _: change * math.sqrt(2 * math.pi) * jnp.exp(quantile**2 / 2))
 
 
 def upper_quantile(tail: Any) -> Array:
     """The inverse of `normal_tail`."""
     if is_traced(tail):
-        return -jax.scipy.special.ndtri(tail)
-    from scipy.special import ndtri
+        return -ndtri(tail)
+    from scipy import special
 
-    return -ndtri(tail)
+    return -special.ndtri(tail)
 
 
 def correlation_of(covariance: Float[Array, "... k k"]) -> Float[Array, "... k k"]:

@@ -220,7 +220,9 @@ def _slopes_at(theta: Staged, pair: Pair, radius: Array, x: Array, t: Array, sca
 
     slopes = jax.grad(turned, (0, 1, 2, 3), allow_int=True)
     (*before, rising), (*after, falling) = (slopes(theta, pair, radius, angle) for angle in (-_ASIDE, _ASIDE))
-    share = jnp.clip(jnp.nan_to_num(rising / (rising - falling), nan=0.5), 0, 1)
+    # The share moves as the extreme does, so second derivatives allow for that too.
+    is_flat = ~(jnp.abs(rising - falling) > 0)
+    share = jnp.where(is_flat, 0.5, jnp.clip(rising / jnp.where(is_flat, 1.0, rising - falling), 0, 1))
     return jax.tree.map(lambda a, b: a if a.dtype == jax.dtypes.float0 else a + share * (b - a), before, after)
 
 
@@ -237,17 +239,21 @@ def _limit_and_place(shape: Shape, theta: Staged, pair: Pair, z: Array) -> tuple
     return jnp.where(jnp.isnan(surface(0.0 * z, 0.0 * z) + 0 * sum(pair)), jnp.nan, side * top), x, t
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def limit(shape: Shape, theta: Staged, pair: Pair, z: Array) -> Array:
     """The contrast's greatest value within the radius z; for a negative z, its least."""
-    return _limit_and_place(shape, theta, pair, z)[0]
+    return _found_limit(shape, theta, pair, z, _limit_and_place(shape, *jax.lax.stop_gradient((theta, pair, z))))
 
 
-@limit.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _found_limit(shape: Shape, theta: Staged, pair: Pair, z: Array, found: tuple[Array, Array, Array]) -> Array:
+    """What the search found, with derivatives of any order. A plan needs the second, and its gradient the third."""
+    return found[0]
+
+
+@_found_limit.defjvp
 def _limit_moves(shape: Shape, arguments: Any, tangents: Any) -> tuple[Array, Array]:
-    value, x, t = _limit_and_place(shape, *arguments)
-    theta, pair, z = arguments
-    return value, _along(_slopes_at(theta, pair, z, x, t, shape.scale), tangents)
+    theta, pair, z, (_, x, t) = arguments
+    return _found_limit(shape, *arguments), _along(_slopes_at(theta, pair, z, x, t, shape.scale), tangents[:3])
 
 
 def _radius_and_place(shape: Shape, theta: Staged, pair: Pair, margin: Array) -> tuple[Array, Array, Array]:
@@ -259,14 +265,19 @@ def _radius_and_place(shape: Shape, theta: Staged, pair: Pair, margin: Array) ->
     return jnp.where((centre == margin) & ~jnp.isnan(radius), 0.0, side * radius), x, t
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def signed_radius(shape: Shape, theta: Staged, pair: Pair, margin: Array) -> Array:
     """The z at which `limit` equals the margin: positive where the estimate is below it, infinite if there is none."""
-    return _radius_and_place(shape, theta, pair, margin)[0]
+    found = _radius_and_place(shape, *jax.lax.stop_gradient((theta, pair, margin)))
+    return _found_radius(shape, theta, pair, margin, found)
 
 
-@signed_radius.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _found_radius(shape: Shape, theta: Staged, pair: Pair, margin: Array, found: tuple[Array, Array, Array]) -> Array:
+    return found[0]
+
+
+@_found_radius.defjvp
 def _radius_moves(shape: Shape, arguments: Any, tangents: Any) -> tuple[Array, Array]:
-    z, x, t = _radius_and_place(shape, *arguments)
-    *slopes, steepness = _slopes_at(*arguments[:2], z, x, t, shape.scale)  # type: ignore[call-arg]
-    return z, _along([*slopes, -jnp.ones(())], tangents, -1 / steepness)
+    z, (theta, pair, _, (_, x, t)) = _found_radius(shape, *arguments), arguments
+    *slopes, steepness = _slopes_at(theta, pair, z, x, t, shape.scale)
+    return z, _along([*slopes, -jnp.ones(())], tangents[:3], -1 / steepness)

@@ -108,9 +108,12 @@ def compare_contrasts(
         options: dict[str, Any] = {"threshold": threshold, "alpha": alpha, "better": better, "interval": "profile"}
         return noninferiority(estimate, candidate, tolerance=tolerance, contrast=named[name], **options)
 
-    def tests(trial: Trial) -> dict[str, Any]:
-        estimate = estimates(trial)
-        return {"": estimate} | {name: test(estimate, name) for name in ranking}
+    def planned(design: Design) -> dict[str, Any]:
+        """Each test is an analysis of its own, so that the members of a family share their compiled code."""
+        found = {"": planned_analysis(design, estimates, exact, censored=True)[1][ONLY_RESULT]}
+        for name in ranking:
+            found[name] = planned_tests(design, lambda x, name=name: test(estimates(x), name), exact)[1][ONLY_RESULT]  # type: ignore[misc]
+        return found
 
     exact = first_look(design, estimates)[0]
     true = planned_analysis(design, estimates, exact, censored=False)[1][ONLY_RESULT]
@@ -119,7 +122,7 @@ def compare_contrasts(
     margins = {name: float(margins_of(theta, tolerance, better)[0]) for name, theta in named.items()}
     if len(arms) < 2:
         raise InputError("Contrasts compare two arms, and this design has one.")
-    platform, separate = (planned_tests(each, tests, exact)[1] for each in (design, design.separate_trials()))
+    platform, separate = planned(design), planned(design.separate_trials())
     notes, frames = list(platform[""].notes), []
     for name, theta in named.items():
         check = checked(theta)
