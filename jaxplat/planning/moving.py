@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import InputError
-from ..compute.arrays import Array, Float, is_traced, namespace, to_host
+from ..compute.arrays import Array, Float, is_traced, namespace, own_settings, to_host
 from ..compute.compilation import Recent, compiled, hurried
 from ..compute.staging import Staged, stage
 from ..design.analysis import Analysis, analyzed
@@ -37,6 +37,7 @@ class _Statistics(NamedTuple):
     has_variance: dict[int, Array]  # The z of an arm with no events does not move with the estimates.
 
 
+@own_settings()
 def with_moving_errors(results: dict[str, Any], trial: Trial, analysis: Analysis, room: int) -> dict[str, Any]:
     """The `results`, with each test's `z_covariance` found on `trial`: the same population, or a coarser one."""
     tests = [name for name, x in results.items() if isinstance(x, Test) and x.normal_statistics is not None]
