@@ -43,7 +43,7 @@ class Alone(NamedTuple):
 @piece
 def each_alone(law: Law, efficacy: Array, futility: Array) -> Alone:
     is_tested = ~jnp.isnan(law.means)
-    means = jnp.clip(jnp.where(is_tested, law.means, 0.0), -100, 100)
+    means = jnp.clip(jnp.where(is_tested, law.means + law.lift, 0.0), -100, 100)
     upper = jnp.where(is_tested, (jnp.clip(efficacy, -_FAR, _FAR) - means) / law.spread, _FAR)
     lower = jnp.minimum(jnp.where(is_tested, (jnp.clip(futility, -_FAR, _FAR) - means) / law.spread, -_FAR), upper)
     return Alone(lower, upper, jax.vmap(_one_arm)(lower, upper, law.within_arms(law.correlation), is_tested))

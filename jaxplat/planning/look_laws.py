@@ -46,6 +46,7 @@ class Law(NamedTuple):
     counts: Float[Array, "arm look"]
     means: Float[Array, "arm look"]  # NaN where there is no statistic
     spread: Float[Array, "arm look"]
+    lift: Float[Array, "arm look"]  # what a look at a count of the controls' events adds to the mean
     correlation: Float[Array, "look look"]
     shared: Float[Array, "look look"]  # the part of it that comes from the controls
     enrolled: Float[Array, "look group"]
@@ -58,12 +59,13 @@ class Law(NamedTuple):
 
     def scaled(self, factor: Any) -> Law:
         sizes = {name: getattr(self, name) * factor for name in ("counts", "enrolled", "events", "comparison_events")}
-        return self._replace(means=self.means * factor**0.5, **sizes)
+        return self._replace(means=self.means * factor**0.5, lift=self.lift / factor**0.5, **sizes)
 
 
 class _Look(NamedTuple):
     means: Float[Array, " arm"]
     spread: Float[Array, " arm"]
+    lift: Float[Array, " arm"]
     influence: Float[Array, "arm atom"]
 
 
@@ -111,14 +113,15 @@ def law_by_quadrature(atoms: Quadrature, numbers: Numbers, rule: Monitoring, tar
     else:
         distinct = dates.ravel() if rule.counts_by_arm else dates[0]
         found = jax.tree.map(lambda x: x[np.arange(dates.size) % len(distinct)], jax.lax.map(look_on, distinct))
-    means, spread, influence = (x[np.arange(dates.size), np.arange(arms).repeat(looks)] for x in found)
+    means, spread, lift, influence = (x[np.arange(dates.size), np.arange(arms).repeat(looks)] for x in found)
     means = xp.where(has_data, means.reshape(arms, looks), np.nan)
     if xp is jnp:
         means = means * xp.where(holds(atoms, atoms.masses(numbers, dates.max())), 1.0, np.nan)
     influence = xp.where(xp.isnan(means).reshape(-1, 1), 0.0, influence)
     correlation, shared = _correlations(*_covariances(counting, dates.ravel(), influence))
     spread = xp.where(xp.isnan(means), 1.0, spread.reshape(arms, looks))
-    return Law(dates, is_held, counts, means, spread, correlation, shared, *_tallies(counting, dates.ravel())), notes
+    lift, tallies = xp.where(xp.isnan(means), 0.0, lift.reshape(arms, looks)), _tallies(counting, dates.ravel())
+    return Law(dates, is_held, counts, means, spread, lift, correlation, shared, *tallies), notes
 
 
 def law_by_sampling(design: Design, rule: Monitoring) -> tuple[Law, list[str]]:
@@ -135,12 +138,12 @@ def law_by_sampling(design: Design, rule: Monitoring) -> tuple[Law, list[str]]:
     dates = np.minimum(schedule.planned, ends)
     is_held[:, :-1] &= dates[:, :-1] < dates[:, 1:]  # One day's events may reach several counts.
     counts, means, spread = np.zeros(dates.shape), np.full(dates.shape, np.nan), np.ones(dates.shape)
-    influence, known = np.zeros((*dates.shape, len(small.time))), known_on(small)
+    lift, influence, known = np.zeros(dates.shape), np.zeros((*dates.shape, len(small.time))), known_on(small)
     for date in np.unique(dates[is_held]):
         here = (dates == date) & is_held
         arm, on_the_day = np.nonzero(here)[0], cut_at(whole, date, schedule.known)
         look = _look(cut_at(small, date, known), rule, notes, here, date, on_the_day)
-        means[here], spread[here], influence[here] = (x[arm] for x in look)
+        means[here], spread[here], lift[here], influence[here] = (x[arm] for x in look)
         # One row more or less is no departure from the plan.
         found = schedule.counts(date)[arm]
         counts[here] = np.where(np.abs(found - rule.targets[np.nonzero(here)[1]]) < 0.5, found.round(), found)
@@ -151,7 +154,7 @@ def law_by_sampling(design: Design, rule: Monitoring) -> tuple[Law, list[str]]:
     entered, seen = entry <= dates.reshape(-1, 1), (known <= dates.reshape(-1, 1)) & (small.event == 1)
     events = np.stack([(entered * weights) @ seen.T for weights in in_group], axis=-1)
     tallies = entered @ in_group.T, events, seen @ (in_comparison(small) * small.mass).T
-    return Law(dates, is_held, counts, means, spread, correlation, shared, *tallies), notes
+    return Law(dates, is_held, counts, means, spread, lift, correlation, shared, *tallies), notes
 
 
 def _look(
@@ -171,14 +174,16 @@ def _look(
     if notes is not None and (arms := set(np.nonzero(here)[0])):
         concern = (note for note in test.all_remarks() if note.rows is None or note.rows & arms)
         notes += [f"At the look on date {date:.4g}: {note.text}" for note in concern]
-    look = _Look(test.statistic, test.law(test.correlation)[0], influence_of(results[MONITORING], trial))
+    spread = test.law(test.correlation)[0]
+    look = _Look(test.statistic, spread, 0 * spread, influence_of(results[MONITORING], trial))
     return _at_a_moving_date(look, trial, rule, test.better) if rule.counted == "control_events" else look
 
 
 def _at_a_moving_date(look: _Look, trial: Trial, rule: Monitoring, better: str) -> _Look:
     """When the controls have more events by chance, z is higher, but the look comes sooner and has less information.
 
-    The information is taken to grow with the count. A count over both sides is nearly unrelated to z, and needs no such
+    That narrows z. It also raises its mean, since a high score is then divided by a small standard error. The
+    information is taken to grow with the count. A count over both sides is nearly unrelated to z, and needs no such
     allowance.
     """
     xp, is_control = namespace(look, trial.mass), (trial.arm == 0) & (in_comparison(trial) | (rule.per == "trial"))
@@ -188,7 +193,7 @@ def _at_a_moving_date(look: _Look, trial: Trial, rule: Monitoring, better: str) 
     with_z *= look.spread * (-1 if better == "lower" else 1)
     slope = xp.nan_to_num(look.means) / (2 * xp.maximum(count, 1.0))
     variance = look.spread**2 - 2 * slope * with_z + slope**2 * count * (1 - count / controls)
-    return look._replace(spread=xp.sqrt(variance))
+    return look._replace(spread=xp.sqrt(variance), lift=with_z / (2 * xp.maximum(count, 1.0)))
 
 
 def _ghosts(atoms: Quadrature) -> np.ndarray:
