@@ -59,8 +59,8 @@ def check_spread(study: Study, name: str) -> Iterator[Verdict]:
         return
     value, std_error = _on_own_scale(estimate)
     used = np.isfinite(value + std_error)
-    mean, mean_error = summaries.mean("", std_error, used).values()
-    spread, spread_error = summaries.standard_deviation("", value, used).values()
+    mean, mean_error = summaries.figures(summaries.mean("", std_error, used)).values()
+    spread, spread_error = summaries.figures(summaries.standard_deviation("", value, used)).values()
     error = np.nan_to_num(np.hypot(mean_error / mean, spread_error / spread))
 
     def explain(row: int) -> str:
@@ -135,7 +135,7 @@ def check_plan(study: Study, name: str, planned: Any) -> Verdict:
     result: Any = study.result(name)
     if (estimate := _estimate_in(result)) is not None:
         std_error = _on_own_scale(estimate)[1]
-        simulated, error = summaries.mean("", std_error, np.isfinite(std_error)).values()
+        simulated, error = summaries.figures(summaries.mean("", std_error, np.isfinite(std_error))).values()
         what, figure = "standard error", _on_own_scale(_estimate_in(planned))[1]  # type: ignore[arg-type]
         found = _relative_gap(figure, simulated)
         allowed = _SPREAD + _errors_allowed(len(figure)) * np.nan_to_num(error / simulated)

@@ -22,6 +22,7 @@ from ..report import methods
 from ..report.findings import Findings, Section
 from ..results.display import printable
 from ..simulation.calibration import calibrate
+from ..simulation.records import REPLICATES, SUMMARIES
 from ..simulation.simulate import simulate
 from ..simulation.studies import Studies
 from ..simulation.study import Study
@@ -92,6 +93,12 @@ def arguments(parser: argparse.ArgumentParser) -> None:
         metavar="E",
         help="with --monitoring and a null design, first tune the rule to this family-wise error",
     )
+    add(
+        "--keep",
+        choices=(REPLICATES, SUMMARIES),
+        default=REPLICATES,
+        help="summaries take no more memory for more replicates (default: %(default)s)",
+    )
     add("--checkpoint", metavar="DIR", help="keep finished replicates here; run again to resume or extend")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
     add("--save", metavar="FILE", help="save the study, for jaxplat.Study.load (with --vary, Studies.load)")
@@ -103,6 +110,12 @@ def run(args: argparse.Namespace) -> None:
     check_outputs([args.report, args.save], [args.design, args.monitoring])
     if args.calibrate is not None and (rule is None or args.vary):
         raise InputError("--calibrate tunes the rule of --monitoring, for one design.")
+    asks_for_more = args.versus_separate or args.simultaneous or args.interval or args.scale or args.level != 0.95
+    if args.keep == SUMMARIES and asks_for_more:
+        raise InputError(
+            "--versus-separate, --level, --scale, --interval and --simultaneous need single replicates, so leave out "
+            "--keep summaries."
+        )
     designs: Any = grid_of(design, args.vary) if args.vary else design
     with _client(args.scheduler) as client:
         if rule is not None and args.calibrate is not None:
@@ -111,7 +124,9 @@ def run(args: argparse.Namespace) -> None:
         def study_of(designs: Any, checkpoint: str | None) -> Any:
             options = {"client": client, "checkpoint": checkpoint, "keep_covariance": args.simultaneous or None}
             truth = args.truth and {analysis.key: args.truth}
-            return simulate(designs, analysis, args.replicates, args.seed, monitoring=rule, truth=truth, **options)
+            return simulate(
+                designs, analysis, args.replicates, args.seed, monitoring=rule, truth=truth, keep=args.keep, **options
+            )
 
         study = study_of(designs, args.checkpoint)
         inner = args.checkpoint and os.path.join(args.checkpoint, "separate")
@@ -172,8 +187,9 @@ def summary_sections(study: Study | Studies, analysis: Analysis, prefix: str = "
     for name in study.names:
         options = _options(first, name, analysis)
         frame = study.summary(name, **options)
-        heading = analysis.heading(first[name]) if "scale" in options else _title(first, name)
-        is_test, said = hasattr(first[name], "reject"), "Simulated: " if prefix else ""
+        result: Any = first.result(name)
+        heading = analysis.heading(result) if "scale" in options else _title(first, name)
+        is_test, said = hasattr(result, "reject"), "Simulated: " if prefix else ""
         caption = "Rejection rate." if is_test else "Coverage." if study is first else "Mean interval width."
         figures = [(functools.partial(study.plot, name, **options), caption)]
         yield Section(prefix + name, said + heading, frame, _for_people(frame), figures=figures)
@@ -185,14 +201,15 @@ def summary_sections(study: Study | Studies, analysis: Analysis, prefix: str = "
 
 
 def _options(study: Study, name: str, analysis: Analysis) -> dict[str, Any]:
-    return analysis.intervals(study[name]) or {"level": analysis.level}
+    return analysis.intervals(study.result(name)) or {"level": analysis.level}
 
 
 def _title(study: Study, name: str) -> str:
+    result: Any = study.result(name)
     if name == "noninferiority":
-        return f"Noninferiority of {study[name].candidate}"
+        return f"Noninferiority of {result.candidate}"
     is_its_own_title = name in ("ranks", "winner", "versus_best", "subgroups", "monitoring")
-    title = name.replace("_", " ") if is_its_own_title else study[name].name
+    title = name.replace("_", " ") if is_its_own_title else result.name
     return title[:1].upper() + title[1:]
 
 

@@ -143,6 +143,28 @@ def replaced_where(needed: Array, compute: Callable[[Any, Any], Any], values: Ar
     return jax.lax.while_loop(lambda state: state[0].any(), one_more, (needed, jnp.asarray(values, float)))[1]
 
 
+def again_if(needed: Array, compute: Callable[[Array], Array], argument: Array, before: Array) -> Array:
+    """`compute(argument)` if any of `needed` holds, and otherwise `before`.
+
+    Under `vmap` a `cond` would always run both branches. This loop runs only if some member of the batch needs it.
+    """
+
+    def once(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        # Work that ignored the loop's state would be hoisted out of it, and always run.
+        return jnp.zeros((), bool), compute(jnp.where(state[0], argument, 0))
+
+    return jax.lax.while_loop(lambda state: state[0], once, (needed.any(), before))[1]
+
+
+@jax.custom_batching.custom_vmap
+def in_any_of_the_batch(holds: Array) -> Array:
+    """Under `vmap`, one value for the whole batch. A loop that runs on it does not copy its state for each member."""
+    return holds
+
+
+in_any_of_the_batch.def_vmap(lambda _size, _is_batched, holds: (in_any_of_the_batch(holds.any()), False))
+
+
 def tally(codes: np.ndarray, size: int) -> np.ndarray:
     """`np.bincount`, a run at a time: NumPy first widens all the codes, which for millions costs more than counting."""
     runs = (np.bincount(codes[first : first + _RUN], minlength=size) for first in range(0, len(codes), _RUN))

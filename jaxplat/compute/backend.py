@@ -24,7 +24,7 @@ import numpy as np
 
 from ..base.context import setting
 from ..base.errors import InputError, one_of
-from . import logarithm
+from . import logarithm, numpy_sort
 from .arrays import Array
 
 _WARP = 32
@@ -59,6 +59,7 @@ class Gpu(Backend):
     places_per_chunk = 400_000_000  # simulated participants in one unit of work, which takes a fraction of a second
     most_batches_per_call = 1
     most_scenarios_per_call = 64
+    draws_in_one_pass = True  # From the random numbers to the follow-up, with nothing written to memory in between.
     derivatives_at_once = 400_000_000  # Only a very long curve of a very large trial is taken in parts.
     slots_at_once = math.inf  # Past this many, the arms of one trial are differentiated one at a time.
 
@@ -66,7 +67,7 @@ class Gpu(Backend):
     _USUAL_MEMORY = 2**32
     _LARGEST_BATCH = 16_384
     _FULL_BYTES = 2**29  # An array of this size keeps the whole device busy, so a larger batch gains nothing.
-    _MOST_MASKED_CELLS = 1024
+    _FEW_CELLS, _MOST_MASKED_CELLS = 128, 1024
     _MOST_MASKED_ROWS = 256
 
     def batch_size(self, device: Any, largest_bytes: int) -> int:
@@ -110,7 +111,7 @@ class Gpu(Backend):
 
     def sum_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
         """The sums of a vector by cell. A code of `cells` or more is left out."""
-        if cells > self._MOST_MASKED_CELLS:  # Few threads then meet at any one address.
+        if self._is_uncontended(len(cell), cells):
             return jax.ops.segment_sum(values, cell, cells)
         if jnp.issubdtype(values.dtype, jnp.integer):
             # Each thread of a warp gets its own copy of the cells. Floats avoid this, whose order would vary.
@@ -121,10 +122,14 @@ class Gpu(Backend):
 
     def max_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
         """Maxima of unsigned integers by cell; 0 for an empty one."""
-        if cells > self._MOST_MASKED_CELLS:
+        if self._is_uncontended(len(cell), cells):
             return jax.ops.segment_max(values, cell, cells)
         values, cell = jax.lax.optimization_barrier((values, cell))
         return jnp.where(_indicators(cell, cells), values, 0).max(axis=-1)
+
+    def _is_uncontended(self, values: int, cells: int) -> bool:
+        """Whether a scatter beats a mask for each cell, because the cells are many and few threads meet at any one."""
+        return cells > self._MOST_MASKED_CELLS or (cells > self._FEW_CELLS and values <= _WARP * cells)
 
 
 class Cpu(Backend):
@@ -135,11 +140,13 @@ class Cpu(Backend):
     places_per_chunk = 8_000_000
     most_batches_per_call = 32  # A return to Python costs a tenth of a batch, so one call loops over several.
     most_scenarios_per_call = 1  # Numbers that a whole batch shares stay in registers.
+    draws_in_one_pass = False  # Only short loops are vectorized.
     derivatives_at_once = 2_000_000
     slots_at_once = 100_000
 
     _CACHE_BYTES = 2**21  # Batches are quickest while their largest array stays near the cache.
     _LARGEST_BATCH = 4096
+    _MOST_MASKED_CELLS = 4  # A pass for each cell is vectorized, and a scatter is not.
     _MOST_MASKED_ROWS = 12
     _LONGEST_CHAIN = 12
     _RUN = 16
@@ -180,7 +187,7 @@ class Cpu(Backend):
         return jax.lax.cond(always, compute, lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
     def sort(self, keys: Array) -> Array:
-        return jax.lax.sort(jnp.asarray(keys), is_stable=True)  # XLA's stable sort is the quicker of its two.
+        return numpy_sort.sort(keys)
 
     def sum_after(self, values: Array) -> Array:
         """Short runs are summed by a triangular matrix product, which is several times quicker than XLA's own sum."""
@@ -191,6 +198,8 @@ class Cpu(Backend):
         return (within + self.sum_after(within[:, 0] + runs[:, 0])[:, None]).ravel()[: values.size]
 
     def sum_by_cell(self, values: Array, cell: Array, cells: int) -> Array:
+        if cells <= self._MOST_MASKED_CELLS:
+            return jnp.stack([jnp.where(cell == code, values, 0).sum(dtype=values.dtype) for code in range(cells)])
         if jnp.issubdtype(values.dtype, jnp.integer):
             return _count_by_cell(cells)(values, cell)
         return jax.ops.segment_sum(values, cell, cells)
@@ -252,6 +261,15 @@ def is_out_of_memory(error: Exception) -> bool:
 def stored(compute: Callable[[], Any], always: Array) -> Any:
     """`Gpu.stored` where `always` is traced; with NumPy arrays there is no compiler to restrain."""
     return current().stored(compute, always) if isinstance(always, jax.core.Tracer) else compute()
+
+
+def step_of_a_draw(compute: Callable[[], Any], always: Array) -> Any:
+    """A part of drawing a trial, which is `stored` unless the whole is drawn in one pass."""
+    return compute() if draws_in_one_pass(always) else stored(compute, always)
+
+
+def draws_in_one_pass(always: Array) -> bool:
+    return isinstance(always, jax.core.Tracer) and current().draws_in_one_pass
 
 
 def take(values: Array, indices: Array) -> Array:

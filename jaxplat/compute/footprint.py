@@ -19,7 +19,17 @@ _LAPACK = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "householder_product", "lu", "svd", "triangular_solve"}
 )
 # The compiler fuses most operations, but the arrays of these exist in full.
-_IN_MEMORY = _LAPACK | {"concatenate", "cumsum", "dot_general", "gather", "scan", "scatter-add", "sort", "while"}
+_IN_MEMORY = _LAPACK | {
+    "concatenate",
+    "cumsum",
+    "dot_general",
+    "gather",
+    "scan",
+    "scatter-add",
+    "sort",
+    "sort_keys",
+    "while",
+}
 _SHARED_OUT_FLOPS = 200_000
 _FLOPS_PER_CUBE = 25  # a bound on jaxlib's estimate for any of them, in units of n^3
 
@@ -37,10 +47,13 @@ class Footprint:
     must_take_turns: bool
 
     @classmethod
-    def of(cls, program: Staged) -> Footprint:
-        jaxpr = program.code.jaxpr
-        stored = [e for e in equations(jaxpr.eqns) if e.primitive.name in _IN_MEMORY]
-        arrays = [*jaxpr.invars, *jaxpr.outvars, *(x for e in stored for x in (*e.invars, *e.outvars))]
+    def of(cls, *programs: Staged) -> Footprint:
+        jaxprs = [program.code.jaxpr for program in programs]
+        stored = [e for jaxpr in jaxprs for e in equations(jaxpr.eqns) if e.primitive.name in _IN_MEMORY]
+        arrays = [
+            *(x for jaxpr in jaxprs for x in (*jaxpr.invars, *jaxpr.outvars)),
+            *(x for e in stored for x in (*e.invars, *e.outvars)),
+        ]
         largest = max(math.prod(getattr(x.aval, "shape", ())) for x in arrays)
         stacks = [x.aval.shape for e in stored if e.primitive.name in _LAPACK for x in e.invars]
         flops = {shape: _FLOPS_PER_CUBE * math.prod(shape) * max(shape[-2:]) for shape in stacks}

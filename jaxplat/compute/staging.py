@@ -29,7 +29,7 @@ from jax.interpreters import ad, batching, mlir
 from ..base.context import setting
 from ..base.errors import InputError
 from .arrays import Array, own_settings, pytree
-from .compilation import PREFIX, trace_epoch
+from .compilation import PREFIX, compiled, trace_epoch
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -162,6 +162,19 @@ class Staged:
                 kept.append(equation)
         return Staged(self.constants, Code(jaxpr.replace(eqns=kept[::-1]), self.code.inputs, self.code.outputs))
 
+    def without_first_argument(self) -> Staged | None:
+        """The same function, to be given None as its first argument. None if its outputs need that argument."""
+        program = self.pruned().code.jaxpr
+        first, *others = self.code.inputs.children()
+        dropped = set(self.code.arguments[: first.num_leaves])
+        read = [*(x for equation in program.eqns for x in equation.invars), *program.outvars]
+        if any(isinstance(x, core.Var) and x in dropped for x in read):
+            return None
+        unnamed = program.debug_info._replace(arg_names=None)
+        program = program.replace(invars=[x for x in program.invars if x not in dropped], debug_info=unnamed)
+        inputs = jax.tree_util.treedef_tuple([jax.tree.structure(None), *others])
+        return Staged(self.constants, Code(program, inputs, self.code.outputs))
+
     def readers(self) -> set[str]:
         """The names of the operations that read any input, with "output" for an input that is returned."""
         jaxpr = self.code.jaxpr
@@ -206,6 +219,12 @@ def stage(function: Callable[..., Any], *args: Any, what: str, advice: str = "",
     jaxpr, constants = _with_numbers_as_arguments(closed, merges_equal)
     jaxpr = _with_stops_once(jaxpr) if _stops_once.get() else jaxpr
     return Staged(constants, Code(jaxpr, inputs, jax.tree.structure(outputs)))
+
+
+@compiled
+def evaluate(function: Staged, *args: Any) -> Any:
+    """Run it as one compiled call."""
+    return function(*args)
 
 
 def stopping_once(is_wanted: bool) -> contextlib.AbstractContextManager[bool]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from ..base.errors import InputError
 from ..compute.arrays import Array, pytree
 from ..compute.staging import Staged, stage
 from ..measures import uses
-from ..monitoring.doubts import kept_column_notes
+from ..monitoring.doubts import function_notes
 from ..monitoring.evidence import (
     counts_toward,
+    in_comparison,
     influence_of,
     result_and_test,
     statistics_and_flags,
@@ -27,10 +29,12 @@ from ..monitoring.rule import Monitoring
 from ..monitoring.step import Stopping
 from ..trials.capacity import Capacity
 from ..trials.protocol import Protocol
+from ..trials.shortcut import Shortcut, tally_shape
 from ..trials.trial import Trial
-from .model import Structure
+from .model import Model, Structure
 from .sampling import trial_shapes
 
+_MANY_EVENTS = 30
 _NO_FORECAST = Capacity(tuple)  # Plain rows need none. It marks a trial as a simulated one.
 
 
@@ -43,6 +47,8 @@ class RuleShape(NamedTuple):
     phases: int
     weighted: bool
     has_test: bool = True
+    room: int = 0  # If each arm is looked at alone, the rows that it and its controls may have.
+    is_tallied: bool = False  # whether a look is given running counts
 
 
 @pytree("shape", host_only=("numbers", "notes"))
@@ -50,38 +56,97 @@ class Adaptation:
     shape: RuleShape
     stopping: Stopping
     max_open: Array
-    look: Staged  # of a trial: the estimand's result, and each arm's z, flags and influence
+    look: Staged  # of a trial and a `Shortcut`'s arrays: the estimand's result, and each arm's z, flags and influence
     decide: Staged | None
     allocate: Staged | None
     numbers: str = ""  # by which a checkpoint tells one rule from another
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, rule: Monitoring, structure: Structure) -> Adaptation:
+    def of(cls, rule: Monitoring, structure: Structure, room: int = 0, solves: bool = True) -> Adaptation:
+        """With `room` for one arm's rows and its controls', the arms are looked at one by one where that is sound.
+
+        A trial that outgrows the room, or needs a boundary that the rule never `solves`, must be run again.
+        """
         rule.require_no_calendar()
         arms = len(structure.protocol.arms)
         steps = len(rule.targets) * (arms if rule.counts_by_arm else 1)
         weighted = rule.allocate is not None and steps > 1
         shape = RuleShape(rule.counted, rule.per, rule.reassigns, steps if weighted else min(arms, steps), weighted)
-        trial, tests = adaptive_shapes(structure, shape), []
+        trial = adaptive_shapes(structure, shape)
         counts_toward(rule.counted, jax.tree.map(lambda x: np.zeros(1, x.dtype), trial))
 
-        def look(trial: Trial) -> tuple[Any, ...]:
-            result, test = result_and_test(rule, dataclasses.replace(trial, capacity=_NO_FORECAST))
-            tests.append(test is not None)
-            statistic, flags = statistics_and_flags(result, test, arms)
-            is_estimated = test is not None and rule.spends and rule.correlation == "estimated"
-            influence = influence_of(test, trial) if is_estimated else None  # type: ignore[arg-type]
-            return result if weighted or rule.decide else None, statistic, jnp.asarray(flags), influence
-
         with uses.recording() as used:
-            staged = stage(look, trial, what="The rule's estimand")
+            staged, shape = _traced_look(rule, trial, shape, room if _may_look_alone(rule, structure) else 0)
             example = _example_look(trial, staged.output_shapes[0])
             decide = _staged(rule.decide, "decide", checked_decisions, example)
             allocate = _staged(rule.allocate if weighted else None, "allocate", _checked_weights, example)
-        shape, most_open = shape._replace(has_test=tests[0]), rule.max_open or arms
-        numbers, notes = _numbers(rule, shape, most_open), tuple(kept_column_notes(trial, used.columns))
-        return cls(shape, Stopping.of(rule), np.array(most_open), staged, decide, allocate, numbers, notes)
+        most_open = rule.max_open or arms
+        numbers, notes = _numbers(rule, shape, most_open), tuple(function_notes(trial, used))
+        stopping = Stopping.of(rule)
+        stopping = dataclasses.replace(stopping, kind=stopping.kind._replace(solves=solves))
+        return cls(shape, stopping, np.array(most_open), staged, decide, allocate, numbers, notes)
+
+
+def room_for_one_arm(model: Model) -> int:
+    """For the rows of any arm and its concurrent controls. Where arms are drawn, a trial may outgrow it."""
+    sizes, structure = model.sizes, model.structure
+    most = float((sizes[1:].sum(axis=1) + (sizes[1:] > 0) @ sizes[0]).max())
+    if structure.protocol.eligible is not None:  # Those who cannot get one arm fill the others.
+        return structure.extent.places
+    return 16 * math.ceil((most + structure.randomized * 4 * math.sqrt(most)) / 16)
+
+
+def _may_look_alone(rule: Monitoring, structure: Structure) -> bool:
+    """Whether no arm's data or dates depend on another's decision, and a look needs only the arm's own z."""
+    has_own_dates = (rule.counts_by_arm or rule.dates is not None) and not structure.event_driven
+    needs_more = rule.reassigns or rule.decide is not None or (rule.spends and rule.correlation == "estimated")
+    return len(structure.protocol.arms) > 1 and has_own_dates and not needs_more
+
+
+def _traced_look(rule: Monitoring, trial: Trial, shape: RuleShape, room: int) -> tuple[Staged, RuleShape]:
+    shortcuts, tests = [], []
+
+    def look(trial: Trial, *known: Any) -> tuple[Any, ...]:
+        shortcuts.append(shortcut := Shortcut(*known))
+        if shortcut.rows is not None:
+            trial = dataclasses.replace(trial, schedule=shortcut.rows.schedule)
+            shortcut.rows = dataclasses.replace(shortcut.rows, capacity=_NO_FORECAST)
+        shortcut.trial = dataclasses.replace(trial, capacity=Capacity(tuple, shortcut=shortcut))
+        result, test = result_and_test(rule, shortcut.trial)
+        tests.append(test)
+        statistic, flags = statistics_and_flags(result, test, len(trial.arms))
+        is_estimated = test is not None and rule.spends and rule.correlation == "estimated"
+        influence = influence_of(test, trial) if is_estimated else None  # type: ignore[arg-type]
+        return result if shape.weighted or rule.decide else None, statistic, jnp.asarray(flags), influence
+
+    def traced(*known: Any) -> Staged:
+        return stage(look, trial, *known, what="The rule's estimand")
+
+    if room := min(room, trial.time.shape[0]):
+        rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((room,), x.dtype) if x.ndim == 1 else x, trial)
+        staged = traced(None, np.zeros((), np.int32), rows).without_first_argument()
+        if staged is not None and _is_of_that_arm_alone(tests[-1], shortcuts[-1]):
+            return staged, shape._replace(room=room)
+    tallies = tally_shape(trial) if len(trial.arms) == shape.phases == 1 else None
+    staged = traced(tallies and np.zeros(math.prod(tallies)), None, None)
+    return staged, shape._replace(has_test=tests[-1] is not None, is_tallied=tallies is not None)
+
+
+def _is_of_that_arm_alone(test: Any, shortcut: Shortcut) -> bool:
+    """Whether the test is of the one estimate as `compare` gave it, against a fixed null, so that no rows are mixed."""
+    is_plain = test.hypotheses is not None and not np.isnan(test.hypotheses.null).any()
+    return is_plain and len(shortcut.values) == 1 and getattr(test.tested, "value", None) is shortcut.values[0]
+
+
+def goes_as_planned(rule: Monitoring, forecast: Trial, structure: Structure) -> bool:
+    """Whether hardly any trial will miss a count or lack a statistic, and so need a boundary to be solved."""
+    has_own_counts = (rule.counts_by_arm or len(forecast.arms) == 1) and not (rule.reassigns or structure.event_driven)
+    is_simple = forecast.protocol.untied and rule.counted.endswith("events") and rule.correlation != "estimated"
+    if not (has_own_counts and is_simple and rule.targets[0] >= _MANY_EVENTS):
+        return False
+    fewest = ((in_comparison(forecast) & counts_toward(rule.counted, forecast)) @ forecast.mass).min()
+    return bool(fewest - 5 * np.sqrt(fewest) > rule.targets[-1])
 
 
 def _example_look(trial: Trial, result: Any) -> Look:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import muted, warn
-from ..compute.arrays import Array, Bool, Float, own_settings
+from ..compute.arrays import Array, Bool, Float, again_if, in_any_of_the_batch, own_settings
 from ..compute.compilation import compiled, hurried
+from ..compute.segments import segment_sum
 from ..compute.staging import Staged
 from ..monitoring.evidence import (
     counted_on,
@@ -22,12 +25,14 @@ from ..monitoring.step import Evidence, State
 from ..results import kinks
 from ..results.flags import MEANING, Flag, flags_where, has
 from ..trials.as_of import cut_at
+from ..trials.shortcut import tally_codes, tally_shape
 from ..trials.trial import Trial
 from .adaptation import Adaptation, monitored_structure
 from .enrollment import Enroller, Enrollment
 from .generated import Sampler, trace_sampler
 from .model import Model, Numbers, Places, Structure
-from .observe import date_of_target, in_order
+from .observe import date_of_target
+from .one_by_one import looks_one_by_one, when_due
 from .sampling import require_sound
 from .streams import Keys
 
@@ -43,6 +48,7 @@ class _Dates(NamedTuple):
 class _Loop(NamedTuple):
     looks: State
     enrollment: Enrollment | None  # None where it cannot change
+    dates: _Dates | None  # as they were at the last look; None where they cannot change
     weights: Float[Array, "arm window"]  # as planned or allocated, whichever arms are open
     date: Array
     duration: Float[Array, " arm"]
@@ -55,32 +61,42 @@ def adaptive_trial(
 ) -> tuple[Trial, dict[str, Array]]:
     """The trial as it stood at the last decision, and its figures.
 
-    Those are the fields of its `Decisions`, the `efficacy` and `futility` boundaries, which arms `ran_out` of data, and
-    the number `enrolled`.
+    Those are the fields of its `Decisions`, the `efficacy` and `futility` boundaries, which arms `ran_out` of data, the
+    number `enrolled`, and whether the trial `fits` the room that it had.
     """
     shape, stopping, arms = rule.shape, rule.stopping, len(structure.protocol.arms)
     enroll = Enroller(structure, numbers, places, keys, sampler, rule)
     first = enroll.at_first()
+    opens = jnp.where(numbers.sizes[1:] > 0, numbers.start, jnp.inf).min(axis=1)
+    foreseen = looks_one_by_one(first, numbers.cut, rule) if shape.room else None
     # An open arm's comparison never depends on the others' decisions unless it takes their places.
     is_fixed = shape.phases == 1 or (
         not shape.reassigns and not structure.event_driven and (stopping.kind.counts_by_arm or stopping.kind.by_date)
     )
-    fixed_dates = _look_dates(structure, numbers, rule, first) if is_fixed else None
-    opens = jnp.where(numbers.sizes[1:] > 0, numbers.start, jnp.inf).min(axis=1)
+    first_dates: Any = foreseen or _look_dates(structure, numbers, rule, first)
+    running = _running_counts(first, first_dates) if shape.is_tallied else None
 
     def one_look(loop: _Loop) -> _Loop:
         now, state, is_open = loop.enrollment or first, loop.looks, loop.looks.decision == 0
-        dates = fixed_dates or _look_dates(structure, numbers, rule, now)
+        dates = first_dates if is_fixed else _look_dates(structure, numbers, rule, now, loop.dates)
         ahead = jnp.minimum(state.stage, stopping.looks - 1)
-        planned = jnp.take_along_axis(dates.reached, ahead[:, None], axis=1)[:, 0]
+
+        def at_the_next(table: Float[Array, "arm look"]) -> Array:
+            return jnp.take_along_axis(table, ahead[:, None], axis=1)[:, 0]
+
+        planned = at_the_next(dates.reached)
         due = jnp.where(is_open, jnp.maximum(jnp.minimum(planned, dates.end), loop.date), jnp.inf)
         date = due.min()
         looking, trial = is_open & (due == date), cut_at(now.trial, date, now.known)
-        count = jnp.broadcast_to((dates.counted_on <= date).sum(axis=1, dtype=np.int32).astype(float), (arms,))
+        if foreseen is not None:
+            count, z, flags = map(at_the_next, (foreseen.counted, foreseen.statistic, foreseen.flags))
+            result = influence = None
+        else:
+            count, tallies = (x[ahead[0]] for x in running) if running else (_counts_on(date, dates), None)
+            result, z, flags, influence = rule.look(trial, tallies, None, None)
         if stopping.kind.is_as_released and not stopping.kind.by_date:
             count = jnp.minimum(count, jnp.asarray(stopping.marks)[ahead + 1])
 
-        result, z, flags, influence = rule.look(trial)
         if influence is not None:
             influence = jnp.nan_to_num(influence / jnp.linalg.norm(influence, axis=1, keepdims=True))
         correlation = _correlation(state, count, loop.influence, influence)
@@ -96,28 +112,58 @@ def adaptive_trial(
             weights = jnp.where(is_sound, chosen[:, None] * (numbers.sizes > 0), weights)
             flags |= flags_where({Flag.BAD_ALLOCATION: ~is_sound & goes_on})
         here = (looking[:, None] & (state.stage[:, None] == np.arange(1, stopping.looks + 1)))[..., None]
-        return _Loop(
+        new = _Loop(
             looks=state._replace(flags=(state.flags | flags).astype(np.int32)),
-            enrollment=loop.enrollment and enroll.after(date, now, weights, goes_on),
+            enrollment=None,
+            dates=None,
             weights=weights,
             date=date,
             duration=jnp.where(is_open, date, loop.duration),
             ran_out=loop.ran_out | (looking & evidence.is_end),
             influence=None if influence is None else jnp.where(here, influence[:, None], loop.influence),  # type: ignore[arg-type]
         )
+        # A trial that is over stays as it is while the rest of its batch goes on. With no arm open, so do its rows.
+        is_on, old = _is_on(loop), loop._replace(enrollment=None, dates=None)
+        return jax.tree.map(functools.partial(jnp.where, is_on), new, old)._replace(
+            enrollment=loop.enrollment and enroll.after(date, now, weights, goes_on & is_on),
+            dates=None if is_fixed else dates,
+        )
 
     has_influence = rule.look.output_shapes[3] is not None
     start = _Loop(
         looks=stopping.init(arms),
-        enrollment=first if shape.phases > 1 else None,
+        enrollment=first if shape.phases > 1 and foreseen is None else None,
+        dates=None if is_fixed else first_dates,
         weights=numbers.sizes.astype(float),
         date=jnp.zeros(()),
         duration=jnp.zeros(arms),
         ran_out=jnp.zeros(arms, bool),
         influence=jnp.zeros((arms, stopping.looks, len(first.known))) if has_influence else None,
     )
-    last = jax.lax.while_loop(lambda loop: (loop.looks.decision == 0).any() & ~jnp.isnan(loop.date), one_look, start)
-    return _as_it_ended(last, last.enrollment or first)
+    last = jax.lax.while_loop(lambda loop: in_any_of_the_batch(_is_on(loop)), one_look, start)
+    ended = last.enrollment or (enroll.after_closings(first, last.duration) if shape.phases > 1 else first)
+    trial, figures = _as_it_ended(last, ended)
+    is_solved = ~jnp.isnan(jnp.stack([last.looks.efficacy, last.looks.futility])).any() | stopping.kind.solves
+    return trial, figures | {"fits": is_solved & jnp.all(True if foreseen is None else foreseen.fits)}
+
+
+def _is_on(loop: _Loop) -> Array:
+    return (loop.looks.decision == 0).any() & ~jnp.isnan(loop.date)
+
+
+def _counts_on(date: Array, dates: _Dates) -> Float[Array, " arm"]:
+    return jnp.broadcast_to((dates.counted_on <= date).sum(axis=1, dtype=np.int32).astype(float), dates.end.shape)
+
+
+def _running_counts(enrollment: Enrollment, dates: _Dates) -> tuple[Float[Array, "look 1"], Float[Array, "look tally"]]:
+    """For a trial of one arm: at each planned look, what the rule counts, and the participants by `tally_codes`."""
+    trial, looks = enrollment.trial, jnp.minimum(dates.reached[0], dates.end[0])
+    size = math.prod(tally_shape(trial) or ())
+    first_seen = sum((enrollment.known > date).astype(np.int32) for date in looks)
+    code = 2 * (first_seen * size + tally_codes(trial)) + jnp.isfinite(dates.counted_on[0])
+    new = segment_sum((trial.mass > 0).astype(np.int32), code, 2 * (len(looks) + 1) * size).reshape(-1, size, 2)
+    so_far = jnp.tensordot(np.tri(len(looks), len(looks) + 1), new.astype(float), 1)
+    return so_far[..., 1].sum(axis=1, keepdims=True), so_far.sum(axis=2)
 
 
 def _correlation(state: State, count: Array, earlier: Array | None, influence: Array | None) -> Array | None:
@@ -147,7 +193,9 @@ def _as_it_ended(last: _Loop, ended: Enrollment) -> tuple[Trial, dict[str, Array
     return dataclasses.replace(cut_at(whole, last.date, ended.known), stopped_early=stopped_early), figures
 
 
-def _look_dates(structure: Structure, numbers: Numbers, rule: Adaptation, enrollment: Enrollment) -> _Dates:
+def _look_dates(
+    structure: Structure, numbers: Numbers, rule: Adaptation, enrollment: Enrollment, before: _Dates | None = None
+) -> _Dates:
     trial, known, shape, kind = enrollment.trial, enrollment.known, rule.shape, rule.stopping.kind
     present, arms, targets = trial.mass > 0, len(trial.arms), rule.stopping.marks[1:]
     cut = numbers.cut
@@ -158,13 +206,14 @@ def _look_dates(structure: Structure, numbers: Numbers, rule: Adaptation, enroll
     if shape.reassigns:  # An arm may be waiting for places, and then lasts as long as the trial does.
         waits = (~(enrollment.table[1:] > 0) & (numbers.sizes[1:] > 0)).any(axis=1)
         end = jnp.where(waits, jnp.maximum(jnp.where(present, known, 0.0).max(), numbers.end.max()), end)
-    dates, reached = counted_on(shape.counted, shape.per, trial, known), targets
-    if not kind.by_date:
-        ordered = jnp.asarray(jax.vmap(in_order)(dates))
-        reached = ordered.at[:, targets.astype(np.int32) - 1].get(mode="fill", fill_value=jnp.inf)
-    return _Dates(
-        dates, jnp.broadcast_to(reached, (arms, len(targets))), jnp.broadcast_to(jnp.minimum(end, cut), (arms,))
-    )
+    dates = counted_on(shape.counted, shape.per, trial, known)
+
+    def reached(dates: Array) -> Array:
+        return jnp.broadcast_to(jax.vmap(when_due, (0, None))(dates, rule.stopping), (arms, len(targets)))
+
+    # A new allocation changes who gets which arm, but often not when anyone counts. Nothing is then sorted again.
+    due = reached(dates) if before is None else again_if(dates != before.counted_on, reached, dates, before.reached)
+    return _Dates(dates, due, jnp.broadcast_to(jnp.minimum(end, cut), (arms,)))
 
 
 def sample_adaptive(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compute.arrays import Array, Bool, Float, Int, namespace
-from ..compute.backend import stored, take
+from ..compute.backend import step_of_a_draw, take
 from .draw import Chances
 from .model import Numbers, Places, Structure, could_get
 from .steps import look_up
@@ -26,7 +26,7 @@ def assign(structure: Structure, numbers: Numbers, places: Places, chances: Chan
     xp, window = namespace(numbers, places, chances.drawn), places.window
     stratum, arm, entry = xp.zeros_like(window), places.arm, None
     if Purpose.STRATUM in chances.purposes:
-        stratum = stored(lambda: _category(chances.of(Purpose.STRATUM), numbers.mix, window), numbers.always)
+        stratum = step_of_a_draw(lambda: _category(chances.of(Purpose.STRATUM), numbers.mix, window), numbers.always)
     filled = xp.arange(len(window)) < numbers.sizes.sum()
     if structure.protocol.eligible is not None:
         drawn, chance = drawn_arms(structure, numbers.sizes.astype(float), window, stratum, chances)

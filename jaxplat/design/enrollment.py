@@ -87,6 +87,26 @@ class Enroller:
         trial = dataclasses.replace(trial, schedule=schedule)
         return Enrollment(trial, jnp.where(later, known_on(trial), before.known), table, phase)
 
+    def after_closings(self, first: Enrollment, closed_on: Float[Array, " arm"]) -> Enrollment:
+        """What `after` gives once every arm has closed, in one pass over the places. Nobody may change arms."""
+        phases, planned, order = np.arange(self.rule.shape.phases), self.planned, np.arange(len(closed_on))
+        is_new = ~((closed_on == closed_on[:, None]) & (order < order[:, None])).any(axis=1)
+        last_phase = (is_new & (closed_on < closed_on[:, None])).sum(axis=1)
+        is_open = jnp.minimum(phases, last_phase.max())[:, None] <= last_phase
+        tables = jax.vmap(self._table, (None, 0))(self.numbers.sizes.astype(float), is_open)
+        changes = jnp.where(is_new & (last_phase < last_phase.max()), closed_on, jnp.inf)
+        phase = sum((planned.entry > date).astype(np.int32) for date in changes)
+        chances = jax.vmap(lambda table: chances_by_cell(self.structure, table))(tables)
+        cell = self.structure.protocol.cells.code(planned.window, planned.stratum)
+        chance = backend.take(chances.ravel(), (phase * chances.shape[1] + cell) * chances.shape[2] + planned.arm)
+        trial = dataclasses.replace(
+            first.trial,
+            cell=self._cell(phase),
+            counts=(planned.filled & (chance > 0)).astype(float),
+            schedule=jnp.moveaxis(tables[:, 1:] > 0, 0, -1).reshape(len(closed_on), -1),
+        )
+        return Enrollment(trial, first.known, tables[-1], last_phase.max())
+
     def _table(self, weights: Array, is_open: Array) -> Array:
         planned = self.numbers.sizes[1:] > 0
         active = planned & is_open[:, None]

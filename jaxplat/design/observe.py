@@ -114,7 +114,8 @@ def _time_to_event(draft: Draft, censored: bool) -> Trial:
         cut = date_of_target(numbers, namespace(fates).where((fates.code == 1) & enrolled.filled, fates.date, np.inf))
     trial = as_of(structure, enrolled, fates, cut, censored=censored)
     # Otherwise the compiled code would work each event out again, from the random numbers, wherever it is read.
-    return dataclasses.replace(trial, event=backend.stored(lambda: trial.event, numbers.always))
+    kept = ("time", "event", "cell") if backend.draws_in_one_pass(numbers.always) else ("event",)
+    return dataclasses.replace(trial, **backend.stored(lambda: {x: getattr(trial, x) for x in kept}, numbers.always))
 
 
 def fates_of(draft: Draft) -> Fates:
@@ -124,7 +125,7 @@ def fates_of(draft: Draft) -> Fates:
     onset: Any = generated.get("time")
     if onset is None:
         exposure = _exponential(chances.of(Purpose.EVENT))
-        onset = backend.stored(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)
+        onset = backend.step_of_a_draw(lambda: _event_times(structure, numbers, enrolled, exposure), numbers.always)
     code = xp.ones(onset.shape, np.int8)
     if Purpose.COMPETING in chances.purposes:
         rate = look_up(numbers.competing_rate, stratum) * look_up(numbers.competing_ratio, enrolled.arm)
@@ -175,7 +176,7 @@ def _ratio(numbers: Numbers, enrolled: Enrolled) -> Array:
         return take(numbers.ratio.ravel(), enrolled.arm * np.int32(numbers.ratio.shape[1]) + enrolled.window)
 
     # Fused with the arithmetic that follows, a gather would keep all of that from being vectorized.
-    return backend.stored(gathered, numbers.always)
+    return backend.step_of_a_draw(gathered, numbers.always)
 
 
 def _event_times(structure: Structure, numbers: Numbers, enrolled: Enrolled, exposure: Array) -> Array:

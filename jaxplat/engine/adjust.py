@@ -24,7 +24,7 @@ from ..trials.trial import Trial
 from .differentiate import Derivatives, Moments
 
 _FEWEST_PER_COLUMN = 5
-_ROWS_AT_ONCE = 1024  # Their arrays then stay in the cache. Fresh memory costs more here than the arithmetic.
+_ROWS_AT_ONCE = 512  # Their arrays then stay in the cache. Fresh memory costs more here than the arithmetic.
 _PRODUCTS_AT_ONCE = 64  # of two columns. All at once, they would take memory as the square of the columns.
 _MOST_TERMS = 2000
 

@@ -16,6 +16,7 @@ from ..results.few_events import RatioCounts
 from ..results.flags import Flag, flags_where
 from ..results.influence import Origin, clustered_covariance
 from ..results.quantity import Quantity
+from ..trials.shortcut import shortcut_for
 from .differentiate import Derivatives, Moments
 
 
@@ -35,6 +36,8 @@ def assemble(derivatives: Derivatives) -> Assembled:
                 "A Quantity with ratio_of_risks=True needs events, and an estimand that returns one number."
             )
         estimate = dataclasses.replace(estimate, counts=_effective_counts(estimate, derivatives))
+    if derivatives.packed.route.one_arm:
+        shortcut_for(request.scope.trial).values.append(estimate.value)
     return Assembled(derivatives, estimate)
 
 

@@ -13,8 +13,9 @@ from ..compute import backend
 from ..compute.arrays import is_traced, namespace, recoded, tally
 from ..compute.segments import segment_sum
 from ..compute.sorting import order_by_block_and_time
-from ..measures.ordering import in_original_order
+from ..measures.ordering import in_original_order, safe_ratio
 from ..trials.outcomes import TIME_TO_EVENT
+from ..trials.shortcut import shortcut_for, tally_codes, tally_shape
 from ..trials.trial import Trial
 from .atoms import Atoms
 from .compress_traced import compress_traced
@@ -35,7 +36,10 @@ def compress(route: Route) -> Compressed:
     scope = route.request.scope
     trial, grouping = scope.trial, scope.grouping
     if route.by_rows:
-        return Compressed(route, _rows_in_time_order(trial, scope.horizon), None)
+        rows: Any = shortcut_for(trial).rows if route.one_arm else trial
+        is_simulated = trial.capacity is not None and is_traced(rows.event) and not trial.by_rows
+        atoms = _tallied_rows(rows) if is_simulated and tally_shape(rows) else _rows_in_time_order(rows, scope.horizon)
+        return Compressed(route, atoms, None)
     if is_traced(trial.time, trial.event, trial.arm, trial.cell, trial.kept):
         return Compressed(route, *compress_traced(route))
     atoms = merged_rows(scope, moves_censoring=route.moves_censoring)
@@ -59,8 +63,9 @@ def _rows_in_time_order(trial: Trial, horizon: float) -> Atoms:
         order = np.lexsort((event == 0, time))
     elif protocol.outcome.has_events:
         order = order_by_block_and_time(jnp.zeros(rows, np.int32), 2, time, event == 0, exact=True)[0]
-    room = rows if xp is jnp else int(_with_room(np.array(rows)))
-    source = order if room == rows else np.pad(order, (0, room - rows), mode="edge")
+    # Running sums go by sixteens, and padding once here is far cheaper than padding each of them.
+    room = rows + -rows % 16 * protocol.outcome.has_times if xp is jnp else int(_with_room(np.array(rows)))
+    source = order if room == rows else xp.pad(order, (0, room - rows), mode="edge")
 
     def column(values: Any) -> Any:
         is_in_order = xp is jnp and not protocol.outcome.has_events
@@ -77,6 +82,19 @@ def _rows_in_time_order(trial: Trial, horizon: float) -> Atoms:
     return Atoms(
         column(time), event.astype(np.int32), arm, cell, mass, jax.tree.map(column, further), cell, cell, of_row
     )
+
+
+def _tallied_rows(trial: Trial) -> Atoms:
+    """An atom for each outcome, arm and cell. In a simulated trial, all its rows had the same chance of that arm."""
+    no_event, arm, cell = np.indices(tally_shape(trial) or (), np.int32).reshape(3, -1)
+    of_row, mass, further = tally_codes(trial), shortcut_for(trial).tallies, {}
+    if mass is None:
+        mass = segment_sum(jnp.asarray(trial.mass), of_row, len(cell))
+    if trial.probability is not None:
+        further[PROBABILITY] = safe_ratio(
+            segment_sum(trial.mass * trial.probability, of_row, len(cell)), mass, mass > 0
+        )
+    return Atoms(np.zeros(len(cell)), 1 - no_event, arm, cell, mass, further, cell, cell, of_row)
 
 
 def _with_room(sizes: np.ndarray) -> np.ndarray:

@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from ..compute.arrays import Array, namespace, to_host
 from ..results.flags import Flag, flags_where
+from ..trials.shortcut import shortcut_for
 from .checks import check_flags
 from .comparison import Caution, Output
 from .diagnostics import Diagnostics
@@ -94,5 +97,11 @@ def _of_slots(
 
 def _of_rows(packed: Packed, output: Output, covariance: Array, own_variance: Array, slopes: Array) -> tuple[Any, ...]:
     atoms, cautions = packed.census.atoms, jax.tree.map(lambda x: x.repeat(output.value.shape[1]), output.cautions)
-    influence = RowInfluence(slopes, atoms.of_row, atoms.mass.sum())
-    return output.value.ravel(), cautions, covariance, own_variance, influence
+    value = output.value.ravel()
+    if packed.route.one_arm:  # The other arms' rows repeat this one's, but for their value, which is NaN.
+        rows, terms = packed.rows, output.value.shape[1]
+        same = rows.time * terms + rows.within_level % terms
+        value = jnp.where(rows.arm == shortcut_for(packed.route.request.scope.trial).arm, value[same], np.nan)
+        cautions, own_variance, slopes = jax.tree.map(lambda x: x[same], (cautions, own_variance, slopes))
+        covariance = covariance[same][:, same]
+    return value, cautions, covariance, own_variance, RowInfluence(slopes, atoms.of_row, atoms.mass.sum())

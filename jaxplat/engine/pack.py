@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base import limits
 from ..base.errors import UnsoundEstimand
+from ..compute import backend
 from ..compute.arrays import Array, is_traced
 from ..compute.footprint import largest_array, require_room
 from ..compute.pure import traced_once
 from ..compute.staging import Staged, stage
 from ..measures.measure import Measure
 from ..results.flags import MEANING, Flag
+from ..trials.shortcut import shortcut_for
 from .census import Census
 from .comparison import WHAT, Output, output_of
 from .compress import Compressed
@@ -67,8 +70,12 @@ def _as_rows(route: Route, census: Census, rows: ResultRows) -> tuple[PlainRows,
     P, count = measure_of_rows(census.atoms, grouping, columns_seen(route.request.scope)[0]), len(route.terms or [None])
     advice = "This analysis takes every row for each stratum, so use fewer strata."
     limits.check(grouping.blocks * P.mass.size, limits.DERIVATIVES // 10, "rows times strata", advice)
+    arm: Array
     arm, level, time = (x[::count].astype(np.int32) for x in (rows.arm, rows.level, rows.time))
-    cases = Case(arm + np.int32(1), census.open_cells[arm], level, times[time])
+    if route.one_arm:
+        level, time = level[arm == 0], time[arm == 0]
+        arm = jnp.full(len(time), cast(Array, shortcut_for(trial).arm))
+    cases = Case(arm + np.int32(1), backend.take(census.open_cells, arm), level, times[time])
 
     def of_case(P: Measure, case: Case) -> Output:
         return output_of(route.request.estimand, RowComparison(P, case, trial.protocol, grouping), case.time)

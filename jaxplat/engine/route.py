@@ -25,6 +25,7 @@ from ..compute.staging import Staged, require_function, stage
 from ..measures import uses
 from ..measures.measure import Measure, Schema
 from ..trials.cells import too_many_levels
+from ..trials.shortcut import shortcut_for
 from .comparison import WHAT, Comparison, output_of
 from .request import Request, Scope
 
@@ -39,6 +40,7 @@ class Route(NamedTuple):
     by_rows: bool
     merges_runs: bool  # It takes only curves within strata, so a simulated trial's censored neighbors can merge.
     moves_censoring: bool  # It takes only risk sets at events within strata, so censored times can move back to those.
+    one_arm: bool  # A look wants only one arm's result, and that depends only on the arm and its controls.
 
 
 def choose_route(request: Request) -> Route:
@@ -63,6 +65,9 @@ def choose_route(request: Request) -> Route:
     )
     across_strata = used.pooled_risk_sets and grouping.blocks > len(grouping.levels)
     needs_times = "time" in used.columns or timed or request.quantity.ratio_of_risks
+    sees_other_arms = sees_more or bool(request.scope.baseline) or (used.standardizes and grouping.blocks > 1)
+    # Another arm's closing splits a window in two.
+    sees_windows = bool(used.columns & {"window", grouping.cells.window_name}) or grouping.by is not None
     return Route(
         request,
         used,
@@ -71,13 +76,15 @@ def choose_route(request: Request) -> Route:
         merges_runs=not (used.raw_values or used.both_sides),
         moves_censoring=trial.protocol.outcome.has_times
         and not (needs_times or across_strata or trial.protocol.population),
+        one_arm=shortcut_for(trial).arm is not None and not (sees_other_arms or sees_windows),
     )
 
 
 def columns_seen(scope: Scope) -> tuple[Schema, dict[str, Any]]:
     """The schema of a comparison's measures, and the type of each column."""
     trial = scope.trial
-    schema = dataclasses.replace(trial.protocol.schema, horizon=scope.horizon, in_time_order=True)
+    untied = is_traced(trial.time) and trial.protocol.outcome.has_times and not trial.has_ties
+    schema = dataclasses.replace(trial.protocol.schema, horizon=scope.horizon, in_time_order=True, untied=untied)
     derived, schema = scope.grouping.cells.columns(np.zeros(0, np.int32), schema)
     types = {name: x.dtype for name, x in (derived | trial.baseline | trial.kept).items()}
     return schema, types | {"time": np.float64, "event": np.int32, "active": bool}

@@ -74,12 +74,13 @@ class Test(Result):
         power = self.power_at(like=like)
         return Power(power=power, in_null=self.in_null, flags=self.flags, rows=self.rows, remarks=remarks)
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
-        return self.rates() | summaries.troubles(np.isnan(self.statistic), np.asarray(self.flags))
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
+        xp = namespace(self.flags)
+        return self.rates() | summaries.troubles(xp.isnan(self.statistic), self.flags)
 
-    def rates(self) -> summaries.Figures:
+    def rates(self) -> summaries.Terms:
         """A test that failed counts as not rejecting."""
-        return summaries.mean("rejection_rate", np.asarray(self.reject))
+        return summaries.mean("rejection_rate", self.reject)
 
     def per_replicate(self, **options: Any) -> np.ndarray:
         return np.asarray(self.reject, float)

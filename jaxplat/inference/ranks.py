@@ -54,22 +54,23 @@ class Ranks(AmongArms):
         """Each arm's range of ranks, on `ax` or a new figure."""
         return plotting.draw("ranking_plots.rank_plot", self, ax)
 
-    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
+    def _against(self, truth: Any) -> tuple[summaries.Terms, Array]:
         """`coverage` is that of all the arms at once. A tied arm's interval must hold every rank that it shares."""
+        xp = namespace(self.flags)
         true = truth.reshape(-1, self.arms) * (1 if self.better == "lower" else -1)
         gap, tie = true[:, :, None] - true[:, None], _TIED * np.nanmax(np.abs(true))
         best, worst = 1 + (gap > tie).sum(axis=2).ravel(), self.arms - (gap < -tie).sum(axis=2).ravel()
-        own = np.asarray((self.lower <= best) & (worst <= self.upper))
+        own = (self.lower <= best) & (worst <= self.upper)
         jointly = own.reshape(len(own), -1, self.arms).all(axis=2).repeat(self.arms, axis=1)
         known = np.isfinite(true).all(axis=1).repeat(self.arms)
-        rank = np.asarray(self.rank)
+        rank = self.rank
         return {
-            "truth": best,
-            **summaries.mean("mean_rank", rank, ~np.isnan(rank)),
+            **summaries.fixed("truth", best),
+            **summaries.mean("mean_rank", rank, ~xp.isnan(rank)),
             **summaries.mean("ranked_first", rank == 1),
             **summaries.mean("coverage", jointly, known),
             **summaries.mean("own_coverage", own, known),
-        }, ~np.isnan(rank)
+        }, ~xp.isnan(rank)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         return (

@@ -75,11 +75,9 @@ class Subgroups(Result):
     def rebuild(cls, rows: Rows, arrays: Mapping[str, Array], labels: Mapping[str, Any]) -> Self:
         return cls(Estimate.rebuild(rows, arrays, labels), arrays["interaction_p"], flags=arrays["flags"], rows=rows)
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
         """`interaction_rate` is the share of trials with a p-value below 0.05."""
-        return self.estimate.summarize(truth, **options) | summaries.mean(
-            "interaction_rate", np.asarray(self.interaction_p < 0.05)
-        )
+        return self.estimate.summarize(truth, **options) | summaries.mean("interaction_rate", self.interaction_p < 0.05)
 
     def per_replicate(self, **options: Any) -> np.ndarray:
         return self.estimate.per_replicate(**options)

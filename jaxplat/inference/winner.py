@@ -71,16 +71,17 @@ class Winner(AmongArms):
         assert self.tested is not None
         return self.tested.value[arms_by_group(self.tested)[2]]
 
-    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
+    def _against(self, truth: Any) -> tuple[summaries.Terms, Array]:
         """Each figure concerns the true value of whichever arm won."""
-        true = truth[np.arange(len(truth)), self.index]
-        used = np.isfinite(self.value - true)
+        xp = namespace(self.flags)
+        true = xp.asarray(truth)[np.arange(len(truth)), self.index]
+        used = xp.isfinite(self.value - true)
         return {
             **summaries.mean("naive_bias", self.naive - true, used),
             **summaries.mean("bias", self.value - true, used),
-            **summaries.mean("above_truth", np.asarray(self.value > true), used),
+            **summaries.mean("above_truth", self.value > true, used),
             **summaries.mean("coverage", summaries.covers(self.lower, self.upper, true), used),
-        }, ~np.isnan(self.value)
+        }, ~xp.isnan(self.value)
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         heading = f"The winner's {self.name} ({self.better} is better), corrected for its having won"

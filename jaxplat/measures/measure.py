@@ -36,6 +36,7 @@ class Schema:
     causes: tuple[Label, ...] = ()  # the user's names for event codes 1, 2, ..., where risks compete
     horizon: float = math.inf
     in_time_order: bool = False
+    untied: bool = False  # No two events share a time.
     one_stratum: bool = False
     follow_up_problem: str = ""
     eventless: bool = False  # The outcome is a number. Any columns `time` and `event` are only placeholders.

@@ -108,7 +108,11 @@ def at_risk(P: Measure, values: Any = None, *, strict: bool = False, at_events: 
     """
     atoms = follow_up(P, any_codes=True, at_events=at_events)
     values = _per_atom(P, 1.0 if values is None else values, "at_risk")
-    sums = _running_sums(atoms.time, atoms.mass, atoms.order, values, upward=True, strict=strict)
+    # Events come before the censorings at their time, so an event that is tied with no other begins its own risk set.
+    skips_ties = at_events and not strict and P.schema.untied and P.schema.in_time_order
+    sums = _running_sums(
+        None if skips_ties else atoms.time, atoms.mass, atoms.order, values, upward=True, strict=strict
+    )
     return jnp.where(atoms.event != 0, sums.T, 0.0).T if at_events else sums
 
 
@@ -171,12 +175,17 @@ def _per_atom(P: Measure, values: Any, caller: str) -> Array:
 
 
 @compiled
-def _running_sums(key: Array, mass: Array, order: Array | None, values: Array, *, upward: bool, strict: bool) -> Array:
-    """Weighted sums over the atoms whose key is at least (`upward`) or at most each one's own."""
+def _running_sums(key: Any, mass: Array, order: Array | None, values: Array, *, upward: bool, strict: bool) -> Array:
+    """Weighted sums over the atoms whose key is at least (`upward`) or at most each one's own.
+
+    With no key, the atoms are in order and none are tied.
+    """
     flat = values.reshape(len(values), -1).T
     if order is not None:
         key, mass, flat = key[order], mass[order], flat[:, order]
     weighted = jnp.where(mass > 0, flat, 0.0) * (mass / mass.sum())
+    if key is None:
+        return (jax.vmap(sum_after)(weighted) + weighted).T.reshape(values.shape)
     step = 1 if upward else -1
     key, weighted = key[::step], weighted[:, ::step]
     later = jax.vmap(sum_after)(weighted)

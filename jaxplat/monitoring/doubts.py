@@ -10,6 +10,7 @@ from ..base.errors import listing, shown
 from ..base.labels import Label
 from ..compute.arrays import Array
 from ..compute.normal.across_arms import all_below
+from ..measures.uses import Uses
 from ..trials.trial import Trial
 from .history import HeldLook, information_of
 from .rule import Monitoring
@@ -19,6 +20,10 @@ from .step import canonical
 BOUNDARIES_ALONE = (
     "This rule has decide=. Repeated limits, inference after stopping and conditional power assume that the boundaries "
     "alone decide, so they may not hold for it; jp.simulate shows how it behaves."
+)
+_MULTIPLICITY_UNUSED = (
+    "The rule takes only each arm's z from its test, so the test's multiplicity= and alpha= do not change the "
+    "boundaries. To control the family-wise error, lower the rule's own alpha, as jp.calibrate does."
 )
 
 
@@ -69,8 +74,12 @@ def list_notes(rule: Monitoring, arm: Label, looks: Sequence[HeldLook]) -> list[
     return notes
 
 
-def kept_column_notes(trial: Trial, read: Collection[str]) -> list[str]:
-    """`read` are the columns that the rule's functions were seen to use."""
+def function_notes(trial: Trial, used: Uses) -> list[str]:
+    """On what the rule's functions were seen to do."""
+    return _kept_column_notes(trial, used.columns) + [_MULTIPLICITY_UNUSED] * used.multiplicity
+
+
+def _kept_column_notes(trial: Trial, read: Collection[str]) -> list[str]:
     names = [name for name in trial.kept if name in read and (name != "outcome" or trial.protocol.outcome.has_events)]
     text = (
         f"The rule reads the kept column{'s' * (len(names) > 1)} {listing(names)}. A look takes those as known at "

@@ -11,6 +11,7 @@ from ..base.errors import InputError, listing
 from ..compute import backend
 from ..compute.arrays import Array, Bool, Float, Int, each, namespace
 from ..inference.superiority import SuperiorityTest, superiority
+from ..measures import uses
 from ..results.combined import Combined
 from ..results.estimate import Estimate
 from ..results.flags import inherit
@@ -51,6 +52,7 @@ def result_and_test(rule: Monitoring, trial: Trial) -> tuple[Any, SuperiorityTes
             f"A rule's estimand must give one row for each of the {len(trial.arms)} arms, in order "
             f"({listing(trial.arms)}); this one gives {len(arms)} ({listing(arms)}). Ask for one time, and no `by`."
         )
+    uses.current().multiplicity |= test.multiplicity != "none"
     return result, test
 
 
@@ -104,8 +106,15 @@ def counted_on(counted: str, per: str, trial: Trial, known: Float[Array, " row"]
 
     Where the count is over the whole trial, one row of dates serves all the arms.
     """
-    is_enrollment = counted == "participants" and trial.protocol.outcome.has_times
-    counts = (counts_toward(counted, trial) & (trial.mass > 0))[None]
+    dates = counted_from(counted, trial, known)
     if per == "arm" or counted == "dates":
-        counts = counts & in_comparison(trial)
+        members = in_comparison(trial)
+        return namespace(members, dates).where(members, dates, np.inf)
+    return dates[None]
+
+
+def counted_from(counted: str, trial: Trial, known: Float[Array, " row"]) -> Float[Array, " row"]:
+    """The date from which each row counts toward any look that it concerns."""
+    is_enrollment = counted == "participants" and trial.protocol.outcome.has_times
+    counts = counts_toward(counted, trial) & (trial.mass > 0)
     return namespace(counts, known).where(counts, trial.entry if is_enrollment else known, np.inf)

@@ -24,7 +24,7 @@ from ..results.result import require_concrete
 from ..trials.as_of import cut_at, date_shown
 from ..trials.trial import Trial, require_trial
 from .boundaries import MOST_LOOKS
-from .doubts import BOUNDARIES_ALONE, excess_size, kept_column_notes, list_notes, size_notes
+from .doubts import BOUNDARIES_ALONE, excess_size, function_notes, list_notes, size_notes
 from .earlier import Overrules, carried_over
 from .evidence import in_comparison, influence_of, result_and_test, statistics_and_flags
 from .history import HeldLook, information_of, state_after
@@ -91,7 +91,7 @@ def monitor(
     ]
     notes += [*rule.notes, *schedule.notes, *doubts, *committee.notes, *committee.overrules.notes(looks)]
     notes += [note for arm, held in zip(trial.arms, looks, strict=True) for note in list_notes(rule, arm, held)]
-    notes += [*kept_column_notes(trial, used.columns), *size_notes(rule, trial.arms, excess)]
+    notes += [*function_notes(trial, used), *size_notes(rule, trial.arms, excess)]
     notes += [BOUNDARIES_ALONE] if rule.decide is not None and committee.subject.quantity else []
     warn(*notes)
     return MonitoringReport(

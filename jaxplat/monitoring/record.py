@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..base import plotting
 from ..base.labels import Rows
-from ..compute.arrays import Array, Bool, Float, Int, pytree
+from ..compute.arrays import Array, Bool, Float, Int, namespace, pytree
 from ..results import summaries
 from ..results.flags import Flag, has
 from ..results.result import Headline, Result, require_concrete
@@ -49,26 +49,26 @@ class Decisions(Result):
         figures = {name: getattr(self, name) for name in ("participants", "events", "duration")}
         return self.figures_frame(decision=DECISIONS[self.decision], look=self.look, statistic=last, **figures)
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
-        figures = self._rates(np.asarray(self.decision))
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
+        xp = namespace(self.flags)
+        figures = self._rates(self.decision)
         for name in ("participants", "events", "duration"):
-            figures |= summaries.mean(name, np.asarray(getattr(self, name)))
+            figures |= summaries.mean(name, getattr(self, name))
         # A rule with `decide` may need no statistic, and then raises no flag for the lack of one.
-        untested = np.asarray(
-            np.isnan(self.statistics).all(axis=2) & ((self.look == 0) | has(self.flags, Flag.UNDEFINED))
-        )
-        return figures | summaries.troubles(untested, np.asarray(self.flags))
+        untested = xp.isnan(self.statistics).all(axis=2) & ((self.look == 0) | has(self.flags, Flag.UNDEFINED))
+        return figures | summaries.troubles(untested, self.flags)
 
-    def by_look(self) -> pd.DataFrame:
+    @property
+    def rows_by_look(self) -> Rows:
+        looks = range(1, self.dates.shape[-1] + 1)
+        return Rows(("arm", "look"), tuple((arm, look) for (arm,) in self.rows.labels for look in looks))
+
+    def by_look(self) -> summaries.Terms:
         """For a batch: the share of all trials that stop at each look, and its mean date where it is held."""
-        count = self.dates.shape[-1]
-        at_look = np.where(self.look[..., None] == np.arange(1, count + 1), self.decision[..., None], 0).reshape(
-            len(self.look), -1
-        )
-        dates = np.asarray(self.dates).reshape(len(self.look), -1)
-        rows = Rows(("arm", "look"), tuple((arm, k + 1) for (arm,) in self.rows.labels for k in range(count)))
-        with np.errstate(all="ignore"):
-            return rows.to_frame().assign(**self._rates(at_look), **summaries.mean("date", dates, ~np.isnan(dates)))
+        xp, looks = namespace(self.look), np.arange(1, self.dates.shape[-1] + 1)
+        at_look = xp.where(self.look[..., None] == looks, self.decision[..., None], 0).reshape(len(self.look), -1)
+        dates = self.dates.reshape(at_look.shape)
+        return self._rates(at_look) | summaries.mean("date", dates, ~xp.isnan(dates))
 
     def per_replicate(self, **options: Any) -> np.ndarray:
         return np.asarray(self.reject, float)
@@ -78,9 +78,9 @@ class Decisions(Result):
         return plotting.draw("study_plots.power_plot", frame, ax)
 
     @staticmethod
-    def _rates(decision: np.ndarray) -> summaries.Figures:
-        return summaries.mean("efficacy_rate", decision == Decision.EFFICACY) | summaries.mean(
-            "futility_rate", decision == Decision.FUTILITY
+    def _rates(decision: Array) -> summaries.Terms:
+        return summaries.mean("efficacy_rate", decision == int(Decision.EFFICACY)) | summaries.mean(
+            "futility_rate", decision == int(Decision.FUTILITY)
         )
 
     def _display(self) -> tuple[str, pd.DataFrame]:

@@ -67,6 +67,7 @@ class Kind(NamedTuple):
     is_as_released: bool
     panels: int = 0  # If there are any, boundaries are solved on that many, so that JAX can differentiate them.
     is_planned: bool = True  # False while the planned boundaries are themselves being found.
+    solves: bool = True  # Otherwise a boundary that is not the planned one is NaN, which spares much compiling.
 
 
 @pytree("kind")
@@ -225,6 +226,8 @@ class Stopping:
         return self._solved_where(tests & ~self._as_planned(state), solve, planned)
 
     def _solved_where(self, needed: Array, solve: Callable[[Any, Any], Any], planned: Array) -> Array:
+        if not self.kind.solves:
+            return jnp.where(needed, np.nan, planned)
         if not self.kind.panels:
             return replaced_where(needed, solve, planned)
         return jnp.where(needed, jax.vmap(solve)(jnp.arange(len(needed)), needed), planned)

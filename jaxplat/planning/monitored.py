@@ -27,7 +27,7 @@ from ..design.rule_notes import rule_notes
 from ..inference.hypothesis import QUADRATURE_ERROR
 from ..measures import uses
 from ..monitoring.ahead import foreseen
-from ..monitoring.doubts import excess_size, kept_column_notes, size_notes
+from ..monitoring.doubts import excess_size, function_notes, size_notes
 from ..monitoring.evidence import counts_toward
 from ..monitoring.rule import Monitoring
 from ..monitoring.smooth import smooth_stopping
@@ -187,7 +187,7 @@ class LookPlanner:
         with uses.recording() as used:
             times, self.rough, _ = first_look(self.design, with_rule(None, rule))
         counts_toward(rule.counted, self.rough)
-        self._notes = [*rule_notes(self.design, rule), *kept_column_notes(self.rough, used.columns)]
+        self._notes = [*rule_notes(self.design, rule), *function_notes(self.rough, used)]
         closes_early = rule.stop == "arm" or rule.futility is not None
         if (
             rule.per == "trial"

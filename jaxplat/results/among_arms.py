@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError
-from ..compute.arrays import Array, Float, pytree
+from ..compute.arrays import Array, Float, namespace, pytree
 from . import summaries
 from .flags import Note
 from .result import Headline, Result
@@ -32,22 +31,23 @@ class AmongArms(Result):
     def truth(self) -> Array:
         return self.value
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
         """A summary's default level stands for the one that the limits were made at."""
+        xp = namespace(self.flags)
         if options.get("level", 0.95) not in (0.95, self.level) or options.get("scale") or options.get("interval"):
             raise InputError(
                 f"These intervals were made at the level {self.level:g}. Choose another in the analysis itself."
             )
         figures, used = self._against(truth)
-        width = summaries.mean("mean_width", widths := self.per_replicate(), ~np.isnan(widths))
-        return figures | width | summaries.troubles(~used, np.asarray(self.flags))
+        width = summaries.mean("mean_width", widths := self.per_replicate(), ~xp.isnan(widths))
+        return figures | width | summaries.troubles(~used, self.flags)
 
-    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
+    def _against(self, truth: Any) -> tuple[summaries.Terms, Array]:
         """Its own figures, and the replicates that gave an answer."""
         raise NotImplementedError
 
-    def per_replicate(self, **options: Any) -> np.ndarray:
-        return np.asarray(self.upper - self.lower, float)
+    def per_replicate(self, **options: Any) -> Any:
+        return 1.0 * (self.upper - self.lower)
 
     def plot_summary(self, summary: pd.DataFrame, ax: Any, **options: Any) -> Any:
         return summaries.plot_coverage(self.rows, summary, self.level, ax)

@@ -463,7 +463,8 @@ class Estimate(Result):
             # A batch has such limits now and then by chance, and thin data have been warned of already.
             if on_limits and not size and all(note.code != OF_THE_INTERVAL for note in part.all_remarks()):
                 warn(on_limits[0].text)
-        return np.concatenate(lower, axis=-1), np.concatenate(upper, axis=-1), p_value
+        xp = namespace(lower)
+        return xp.concatenate(lower, axis=-1), xp.concatenate(upper, axis=-1), p_value
 
     def record(self, keep_covariance: bool | None) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, _ = super().record(keep_covariance)
@@ -493,15 +494,13 @@ class Estimate(Result):
     def truth(self) -> Array:
         return self.value
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
+        xp = namespace(self.flags)
         lower, upper, _ = self.limits(**options, p_values=False)
-        value, std_error, flags = (np.asarray(x) for x in (self.value, self.std_error, self.flags))
-        figures = summaries.of_intervals(value, std_error, (lower, upper), truth, options["simultaneous"])
+        figures = summaries.of_intervals(self.value, self.std_error, (lower, upper), truth, options["simultaneous"])
         if self.variance_removed is not None:
-            figures |= summaries.mean(
-                "variance_removed", np.asarray(self.variance_removed), np.isfinite(self.variance_removed)
-            )
-        return figures | summaries.troubles(np.isnan(lower) | np.isnan(upper), flags)
+            figures |= summaries.mean("variance_removed", self.variance_removed, xp.isfinite(self.variance_removed))
+        return figures | summaries.troubles(xp.isnan(lower) | xp.isnan(upper), self.flags)
 
     def per_replicate(self, **options: Any) -> np.ndarray:
         lower, upper, _ = self.limits(**options, p_values=False)
@@ -540,7 +539,10 @@ def new_estimate(
     zero = ~undefined & (variance <= (1e-14 * value) ** 2)
     covariance = xp.where(zero[:, None] | zero, 0.0, (covariance + covariance.T) / 2)
     covariance = xp.where(undefined[:, None] | undefined, xp.nan, covariance)
-    flags = (flags | flags_where({Flag.UNDEFINED: undefined, Flag.ZERO_STD_ERROR: zero})).astype(np.int32)
+    troubles = {Flag.UNDEFINED: undefined, Flag.ZERO_STD_ERROR: zero}
+    if quantity.is_statistic and xp is not np:  # Compiled code then takes no derivative, unless something reads it.
+        troubles = {Flag.UNDEFINED: xp.isnan(value)}
+    flags = (flags | flags_where(troubles)).astype(np.int32)
     # The inner `where` keeps the gradient of a plan finite when some other row has no variance.
     std_error = xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, xp.diagonal(covariance))))
     return Estimate(value, std_error, covariance, quantity, flags=flags, rows=rows, **fields)

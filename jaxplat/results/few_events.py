@@ -51,7 +51,7 @@ class EventCounts:
 
     @staticmethod
     def from_table(kind: str, table: Array) -> EventCounts:
-        columns = np.moveaxis(np.asarray(table), -1, 0)
+        columns = namespace(table).moveaxis(table, -1, 0)
         if kind in ("relative-risk", "efficacy"):
             return RatioCounts(*columns) if kind == "relative-risk" else EfficacyCounts(*columns)
         return PairCounts(RatioCounts(*columns[:3]), RatioCounts(*columns[3:6]), columns[6], kind)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.labels import Rows
-from ..compute.arrays import Array
+from ..compute.arrays import Array, namespace
 from . import summaries
 from .flags import Note
 from .result import Headline, Result
@@ -38,9 +38,10 @@ class PlainArray(Result):
     def to_frame(self, *_: Any, **__: Any) -> pd.DataFrame:
         return self.figures_frame(value=self.value)
 
-    def summarize(self, truth: Any, **options: Any) -> summaries.Figures:
+    def summarize(self, truth: Any, **options: Any) -> summaries.Terms:
+        xp = namespace(self.value)
         values = self.value.reshape(len(self.value), -1)
-        used = np.isfinite(values)
+        used = xp.isfinite(values)
         spread = summaries.standard_deviation("sd", values.astype(float), used)
         return summaries.mean("mean", values, used) | spread | summaries.troubles(~used)
 

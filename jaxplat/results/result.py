@@ -17,7 +17,7 @@ from ..base.labels import Rows
 from ..compute.arrays import Array, Int, is_traced, pytree
 from .display import Displayed
 from .flags import Note, general_notes
-from .summaries import Figures
+from .summaries import Terms
 
 _Result = TypeVar("_Result", bound="Result")
 
@@ -85,8 +85,8 @@ class Result(Displayed):
         """For the result at a design's population, what `summarize` is to be given."""
         raise NotImplementedError
 
-    def summarize(self, truth: np.ndarray | None, **options: Any) -> Figures:
-        """The operating characteristics of a batch of replicates."""
+    def summarize(self, truth: np.ndarray | None, **options: Any) -> Terms:
+        """What each of a batch of replicates gives to the operating characteristics. The batch may be traced."""
         raise NotImplementedError
 
     def per_replicate(self, **options: Any) -> np.ndarray:

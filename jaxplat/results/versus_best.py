@@ -58,10 +58,14 @@ class VersusBest(AmongArms):
             "estimate_plots.intervals", self.rows, self.to_frame(), title, self.null, self.name == "ratio", ax
         )
 
-    def _against(self, truth: Any) -> tuple[summaries.Figures, np.ndarray]:
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-        used = ~np.isnan(lower) & ~np.isnan(upper)
-        figures = {"truth": truth, **summaries.mean("bias", self.value - truth, used & np.isfinite(self.value))}
+    def _against(self, truth: Any) -> tuple[summaries.Terms, Array]:
+        xp = namespace(self.flags)
+        lower, upper = self.lower, self.upper
+        used = ~xp.isnan(lower) & ~xp.isnan(upper)
+        figures = {
+            **summaries.fixed("truth", truth),
+            **summaries.mean("bias", self.value - truth, used & xp.isfinite(self.value)),
+        }
         return figures | summaries.mean(
             "coverage", summaries.covers(lower, upper, truth), used & ~np.isnan(truth)
         ), used

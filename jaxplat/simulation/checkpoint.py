@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 
-from ..base.errors import InputError, warn
+from ..base.errors import InputError, shown, warn
 from ..base.files import PathLike, read_bytes, write_text
+from ..results.summaries import TALLY_LENGTH
 from . import storage
-from .records import Arrays, same_descriptions
+from .records import REPLICATES, Arrays, same_descriptions, same_numbers
 
 _MANIFEST, _LOCK = "checkpoint.json", ".lock"
-_CHUNK = re.compile(r"replicates-([0-9]+)-([0-9]+)\.npz")
 
 
 class Stored(NamedTuple):
@@ -84,22 +84,29 @@ class Checkpoint:
         for key in ("design", "seed"):
             if json.dumps(stored.get(key)) != json.dumps(manifest[key]):
                 raise mismatch(folder, key)
+        if (kept := stored.get("keep", REPLICATES)) != manifest.get("keep", REPLICATES):
+            raise mismatch(folder, f"kind of study, with keep={shown(kept)}")
         if not same_descriptions(stored.get("results"), manifest["results"]):
             raise mismatch(folder, "analysis")
+        # A summary's bias, coverage and error rates were worked out against the true values.
+        truths = (np.array(each.get("truth", []), float) for each in (stored, manifest))
+        if not same_numbers(*({"truth": truth} for truth in truths)):
+            raise mismatch(folder, "set of true values")
         for tracer, digest in manifest.get("rule_functions", {}).items():
             if stored.get("rule_functions", {}).get(tracer, digest) != digest:
                 raise mismatch(folder, "analysis: its rule has another decide or allocate")
 
-    def finished(self) -> Iterator[Stored]:
+    def finished(self, kept: str = REPLICATES) -> Iterator[Stored]:
         """The stored ranges in order. A damaged one is left to be run again."""
-        for path in sorted(self.folder.iterdir()):
-            if not (match := _CHUNK.fullmatch(path.name)):
+        for path in sorted(self.folder.iterdir(), key=lambda path: list(map(int, re.findall("[0-9]+", path.name)))):
+            if not (match := re.fullmatch(rf"{kept}-([0-9]+)-([0-9]+)\.npz", path.name)):
                 continue
             replicates = range(int(match[1]), int(match[2]))
             try:
                 arrays = storage.read_arrays(path)
                 digest, run = str(arrays.pop("program", "")), str(arrays.pop("run", ""))
-                whole = bool(arrays) and all(len(array) == len(replicates) for array in arrays.values())
+                length = len(replicates) if kept == REPLICATES else TALLY_LENGTH
+                whole = bool(arrays) and all(len(array) == length for array in arrays.values())
             except storage.DAMAGED:
                 whole = False
             if whole:
@@ -107,8 +114,8 @@ class Checkpoint:
             else:
                 warn(f"{path} is damaged, so its replicates are run again.")
 
-    def add(self, replicates: range, arrays: Arrays, digest: str) -> None:
-        path = self.folder / f"replicates-{replicates.start:08d}-{replicates.stop:08d}.npz"
+    def add(self, replicates: range, arrays: Arrays, digest: str, kept: str = REPLICATES) -> None:
+        path = self.folder / f"{kept}-{replicates.start:08d}-{replicates.stop:08d}.npz"
         storage.write_arrays(path, {**arrays, "program": np.array(digest), "run": np.array(self._run)})
 
 

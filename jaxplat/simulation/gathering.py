@@ -12,6 +12,7 @@ import numpy as np
 from ..base import limits
 from .checkpoint import Checkpoint
 from .cluster import Executor
+from .executors import Finished
 from .records import Arrays, completed, same_numbers
 from .runner import Chunk, Outline, Piece
 
@@ -22,7 +23,9 @@ _RECHECKED_PER_RUN, _RECHECKED_PER_RANGE = 32, 2
 class Gathering:
     def __init__(self, executor: Executor, outlines: Sequence[Outline], replicates: int) -> None:
         each = sum(math.prod(shape) * dtype.itemsize for x in outlines for shape, dtype in x.shapes.values())
-        limits.check(replicates * each, _MOST_STORED_BYTES, "bytes of results to keep", "Return less.")
+        limits.check(
+            replicates * each, _MOST_STORED_BYTES, "bytes of results to keep", 'Return less, or use keep="summaries".'
+        )
         self._executor, self._outlines = executor, outlines
         self._done = np.zeros((len(outlines), replicates), bool)
         self.arrays: list[Arrays] = [
@@ -52,27 +55,23 @@ class Gathering:
                 if any(whole[name].shape[1:] != shape for name, (shape, _) in outline.shapes.items()):
                     return store.folder
                 self._keep(Piece(scenario, replicates), whole)
-        with contextlib.closing(self._executor.run(self._packed(doubted, split=False))) as again:
+        chunks = _packed(doubted, self._outlines, self._done.size / (4 * self._executor.threads), split=False)
+        with contextlib.closing(self._executor.run(chunks)) as again:
             differing = (piece for piece, fresh in again if not same_numbers(doubted[piece], fresh))
             return next((stores[piece.scenario].folder for piece in differing), None)
 
     def finish(self, stores: Sequence[Checkpoint], progress: bool | None) -> None:
         """Run whatever is still to do."""
-        from tqdm import tqdm
-
         gaps = [
             Piece(scenario, range(start, stop))
             for scenario, done in enumerate(self._done)
             for start, stop in np.flatnonzero(np.diff(np.concatenate([[True], done, [True]]))).reshape(-1, 2).tolist()
         ]
-        options = {"delay": 0 if progress else 2, "disable": progress is not None and not progress, "mininterval": 0.5}
-        bar = tqdm(total=self._done.size, initial=int(self._done.sum()), unit=" trials", **options)
-        with bar, contextlib.closing(self._executor.run(self._packed(gaps, split=True))) as finished:
-            for piece, arrays in finished:
+        with contextlib.closing(finished(self._executor, self._outlines, gaps, self._done.size, progress)) as pieces:
+            for piece, arrays in pieces:
                 if stores:
                     stores[piece.scenario].add(piece.replicates, arrays, self._outlines[piece.scenario].digest)
                 self._keep(piece, arrays)
-                bar.update(len(piece.replicates))
 
     def _keep(self, piece: Piece, arrays: Arrays) -> None:
         where = slice(piece.replicates.start, piece.replicates.stop)
@@ -81,20 +80,33 @@ class Gathering:
             array[where] = arrays[name][:wanted]
         self._done[piece.scenario, where] = True
 
-    def _packed(self, pieces: Iterable[Piece], *, split: bool) -> list[Chunk]:
-        """Chunks of whole batches, each short enough to keep every thread busy to the end."""
-        pieces = sorted(pieces, key=lambda piece: self._outlines[piece.scenario].page)
-        share = self._done.size / (4 * self._executor.threads)
-        chunks: list[Chunk] = []
-        page, room = None, 0
-        for scenario, replicates in pieces:
-            outline = self._outlines[scenario]
-            while replicates:
-                if outline.page != page or room <= 0:
-                    chunks.append([])
-                    page = outline.page
-                    room = outline.batch * math.ceil(min(outline.most_per_chunk, share) / outline.batch)
-                taken = room if split else len(replicates)
-                chunks[-1].append(Piece(scenario, replicates[:taken]))
-                room, replicates = room - len(replicates[:taken]), replicates[taken:]
-        return chunks
+
+def finished(
+    executor: Executor, outlines: Sequence[Outline], gaps: Sequence[Piece], total: int, progress: bool | None
+) -> Finished:
+    """Run the gaps in a study of `total` replicates, with a progress bar."""
+    from tqdm import tqdm
+
+    options = {"delay": 0 if progress else 2, "disable": progress is not None and not progress, "mininterval": 0.5}
+    bar = tqdm(total=total, initial=total - sum(len(gap.replicates) for gap in gaps), unit=" trials", **options)
+    with bar, contextlib.closing(executor.run(_packed(gaps, outlines, total / (4 * executor.threads)))) as pieces:
+        for piece, arrays in pieces:
+            yield piece, arrays
+            bar.update(len(piece.replicates))
+
+
+def _packed(pieces: Iterable[Piece], outlines: Sequence[Outline], share: float, *, split: bool = True) -> list[Chunk]:
+    """Chunks of whole batches, and of about a `share` at most, which keeps every thread busy to the end."""
+    chunks: list[Chunk] = []
+    page, room = None, 0
+    for piece in sorted(pieces, key=lambda piece: outlines[piece.scenario].page):
+        outline, replicates = outlines[piece.scenario], piece.replicates
+        while replicates:
+            if outline.page != page or room <= 0:
+                chunks.append([])
+                page = outline.page
+                room = outline.batch * math.ceil(min(outline.most_per_chunk, share) / outline.batch)
+            taken = room if split else len(replicates)
+            chunks[-1].append(piece._replace(replicates=replicates[:taken]))
+            room, replicates = room - len(replicates[:taken]), replicates[taken:]
+    return chunks

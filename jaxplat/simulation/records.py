@@ -18,6 +18,7 @@ from ..results.result import Result
 Arrays: TypeAlias = dict[str, Any]  # "<result's position>/<field>", and those `OF_THE_TRIAL`
 Descriptions: TypeAlias = dict[str, dict[str, Any]]
 
+REPLICATES, SUMMARIES = "replicates", "summaries"  # what a study may keep
 OF_THE_TRIAL = ("participants", "events", "duration")
 _ADDED_LATER = ("pairs", "profile", "events", "duration")
 

@@ -21,7 +21,7 @@ from ..compute.compilation import program_of
 from ..compute.footprint import Footprint
 from ..compute.normal.across_looks import bytes_for_next_boundary
 from ..compute.staging import Staged, stage
-from ..design.adaptation import Adaptation, adaptive_shapes
+from ..design.adaptation import Adaptation, adaptive_shapes, goes_as_planned, room_for_one_arm
 from ..design.adaptive import adaptive_trial
 from ..design.analysis import Analysis, own_results, times_in
 from ..design.design import Design
@@ -94,20 +94,21 @@ class Program:
         self.structure = structure
         with own_settings(), muted(), kinks.deferred() as deferred:
             self.sampler = trace_sampler(designs[0].sampler, structure)
-            self.adaptation = None if rule is None else Adaptation.of(rule, structure)
+            self.adaptation = None
+            if rule is not None:
+                room = 0 if exact else max(room_for_one_arm(design.model) for design in designs)
+                solves = exact or not all(goes_as_planned(rule, each, structure) for each in capacity.forecasts())
+                self.adaptation = Adaptation.of(rule, structure, room, solves)
             self._decisions: dict[str, Any] = {}
             if (adaptation := self.adaptation) is None:
-                self.analysis = whole = stage(recorded, trial_shapes(structure), what="The analysis", advice=_ADVICE)
+                self.analysis = stage(recorded, trial_shapes(structure), what="The analysis", advice=_ADVICE)
             else:
                 at_a_look = adaptive_shapes(structure, adaptation.shape)
                 ended = dataclasses.replace(at_a_look, stopped_early=np.zeros((), bool))
                 self.analysis = stage(recorded, ended, what="The analysis", advice=_ADVICE)
-                whole = stage(
-                    lambda x, y: (self.analysis(x), adaptation.look(y)), ended, at_a_look, what="The analysis"
-                )
                 self._describe_decisions(adaptation)
         self.has_checks = deferred.wanted
-        self.footprint = Footprint.of(whole)
+        self.footprint = Footprint.of(self.analysis, *([] if adaptation is None else [adaptation.look]))
         if adaptation is not None and adaptation.stopping.kind.estimates_correlation:
             looks = adaptation.stopping.looks
             influence = 8 * len(structure.protocol.arms) * looks * structure.extent.places
@@ -187,9 +188,13 @@ class Program:
     def without_truth(self) -> set[str]:
         return set() if self.adaptation is None or self.adaptation.shape.has_test else {MONITORING}
 
-    def batched(self, page: Page, scenario: np.ndarray, keys: Keys, count: int) -> tuple[Any, list[Any]]:
-        """The jitted `_in_batches`, and its flat arguments."""
-        arguments = (self.analysis, self.sampler, self.adaptation, page, scenario, keys, np.int32(count))
+    @functools.cached_property
+    def parts(self) -> tuple[Staged, Staged | None, Adaptation | None]:
+        return self.analysis, self.sampler, self.adaptation
+
+    def batched(self, parts: Any, page: Page, scenario: np.ndarray, keys: Keys, count: int) -> tuple[Any, list[Any]]:
+        """The jitted `_in_batches`, and its flat arguments. The `parts` are its own, on some device."""
+        arguments = (*parts, page, scenario, keys, np.int32(count))
         return program_of(_in_batches, arguments, {"structure": self.structure, "results": len(self.descriptions)})
 
 
@@ -218,6 +223,7 @@ def _in_batches(
             participants, duration = decisions.pop("enrolled"), decisions["duration"].max()
             del decisions["efficacy"], decisions["futility"], decisions["ran_out"]
         arrays, fits = analysis(trial)
+        fits &= decisions.pop("fits", True)
         events = (trial.event == 1).sum(dtype=np.int32) if trial.counts is None else (trial.event == 1) @ trial.counts
         arrays |= {f"{results - 1}/{name}": x for name, x in decisions.items()}
         return arrays | dict(

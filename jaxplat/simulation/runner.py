@@ -29,6 +29,7 @@ CHECKED_REPLICATES = 4
 class Piece(NamedTuple):
     scenario: int
     replicates: range
+    truth: Arrays | None = None  # If it is given, the replicates are reduced to tallies against it.
 
 
 Chunk: TypeAlias = list[Piece]  # one unit of work, whose scenarios are on one page
@@ -82,7 +83,10 @@ class Runner:
         return [outline(*self._place[scenario]) for scenario in range(len(self.job.designs))]
 
     def run(self, chunk: Chunk, device: Any) -> list[Arrays]:
-        """The records of each piece."""
+        """The records of each piece, or else the tallies of each."""
+        if chunk[0].truth is not None:
+            places = ((self._place[piece.scenario], piece) for piece in chunk)
+            return [self.groups[g].tallies(i, piece.replicates, piece.truth or {}, device) for (g, i), piece in places]
         g, first = self._place[chunk[0].scenario]
         group, lengths = self.groups[g], [len(piece.replicates) for piece in chunk]
         scenario = np.repeat([self._place[piece.scenario][1] % group.page_size for piece in chunk], lengths)

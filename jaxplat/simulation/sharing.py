@@ -15,6 +15,7 @@ from ..design.analysis import Analysis
 from ..design.design import Design
 from ..design.model import Structure
 from ..monitoring.rule import Monitoring
+from .records import REPLICATES
 from .replicate import Program
 
 FIRST_SLACK = 1.0
@@ -35,6 +36,7 @@ class Job:
     stream: str
     monitoring: Monitoring | None = None
     truths: tuple[Any, ...] = ()  # for each design, any true values that were given
+    keep: str = REPLICATES
 
     def structure(self, scenario: int) -> Structure:
         structure = monitored_structure(self.designs[scenario].model.structure, self.monitoring)

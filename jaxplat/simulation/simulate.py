@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, overload
 
 from ..base import limits
-from ..base.errors import warn, whole
+from ..base.errors import one_of, warn, whole
 from ..base.files import PathLike
 from ..design.analysis import Analysis, require_analysis
 from ..design.design import Design, as_scenarios
@@ -19,10 +19,11 @@ from .checkpoint import Checkpoint, folders_of_scenarios, has_a_released_rule, l
 from .cluster import Executor, OnCluster
 from .executors import Here
 from .gathering import Gathering
-from .records import as_json
+from .records import REPLICATES, SUMMARIES, as_json
 from .sharing import Job
 from .studies import Studies
 from .study import Study
+from .tallying import FIRST_REPLICATES, listed, tallied
 
 
 @overload
@@ -48,6 +49,7 @@ def simulate(  # type: ignore[misc]
     monitoring: Monitoring | None = None,
     truth: Any = None,
     population_size: int | None = None,
+    keep: str = REPLICATES,
 ) -> Study | Studies:
     """Run an analysis on many simulated trials. Replicate i depends only on the design, the seed and i.
 
@@ -72,6 +74,8 @@ def simulate(  # type: ignore[misc]
             population. For scenarios whose true values differ, give a function from a design to such a dict.
         population_size: For a design with its own function for its data, the size of the one sample that stands for
             its population; by default two million.
+        keep: "replicates", or "summaries" for a study whose memory does not grow with them. That has the same tables
+            and plots, with 95% intervals of the default kind, but no single replicates.
 
     Returns:
         A `Study` for a design. For scenarios, `Studies`: each one's `Study`, as it would be on its own.
@@ -89,10 +93,16 @@ def simulate(  # type: ignore[misc]
     designs = tuple(each.with_population_size(population_size) for each in designs)
     if monitoring is None or analysis is not None:
         require_analysis(analysis)
+    one_of("keep", keep, (REPLICATES, SUMMARIES))
+    if keep == REPLICATES and isinstance(replicates, int):
+        limits.check(replicates, limits.REPLICATES, "replicates", 'For more, use keep="summaries" (--keep summaries).')
     job = Job(
+        keep=keep,
         designs=designs if monitoring is None else tuple(each.with_dates() for each in designs),
         analysis=analysis,
-        replicates=whole("replicates", replicates, 1, limits.REPLICATES),
+        replicates=whole(
+            "replicates", replicates, 1, limits.SUMMARIZED_REPLICATES if keep == SUMMARIES else limits.REPLICATES
+        ),
         seed=whole("seed", seed, 0, LARGEST_SEED),
         keep_covariance=keep_covariance,
         batch_size=None if batch_size is None else whole("batch_size", batch_size, 1, 2**20),
@@ -123,35 +133,48 @@ def _studies(
 ) -> list[Study]:
     executor: Executor = executor_of(job)
     outlines = executor.outlines(with_digests=checkpoint is not None)
-    gathering, examined = Gathering(executor, outlines, job.replicates), executor.examine()
+    summarizes = job.keep == SUMMARIES
+    gathering = Gathering(executor, outlines, min(job.replicates, FIRST_REPLICATES) if summarizes else job.replicates)
+    examined = executor.examine()
     manifests = [
         {"design": design.to_dict(), "seed": job.seed, "results": outline.descriptions, "stream": job.stream}
         | ({"rule_functions": outline.rule_digest} if outline.rule_digest else {})
-        for design, outline in zip(job.designs, outlines, strict=True)
+        | ({"keep": SUMMARIES, "truth": listed(found.truth)} if summarizes else {})
+        for design, outline, found in zip(job.designs, outlines, examined, strict=True)
     ]
 
     stores: list[Checkpoint] = []
     if checkpoint is not None:
         folders: list[Any] = [checkpoint]
         if scenarios is not None:
-            listed = {"varied": list(scenarios.varied), "scenarios": as_json(list(scenarios)), "seed": job.seed}
-            folders = folders_of_scenarios(checkpoint, listed)
+            labels = {"varied": list(scenarios.varied), "scenarios": as_json(list(scenarios)), "seed": job.seed}
+            folders = folders_of_scenarios(checkpoint, labels)
         stores = list(map(Checkpoint, folders, manifests))
         if (differing := gathering.resume(stores)) is not None:
             if stores[0].stream is None and job.stream == OWN_STREAM:  # It may have begun on the other stream.
                 return _studies(dataclasses.replace(job, stream=LEGACY_STREAM), executor_of, None, checkpoint, progress)
             raise mismatch(differing, "analysis")
-    gathering.finish(stores, progress)
-
-    studies = []
-    for design, manifest, arrays, found in zip(job.designs, manifests, gathering.arrays, examined, strict=True):
+    gathering.finish(stores, False if summarizes else progress)
+    for arrays, found in zip(gathering.arrays, examined, strict=True):
         for name, flags in found.check_flags.items():
             arrays[name][: found.checked] |= flags
+    tallies: list[Any] = [None] * len(examined)
+    if summarizes:
+        truths = [found.truth for found in examined]
+        tallies = tallied(executor, outlines, gathering.arrays, truths, job.replicates, stores, progress)
+
+    studies = []
+    for design, manifest, arrays, found, tally in zip(
+        job.designs, manifests, gathering.arrays, examined, tallies, strict=True
+    ):
         extras: dict[str, Any] = {"checked": found.checked, "notes": found.notes}
         extras["sampled_truth"] = design.sampler is not None
         if any(truth is not None for truth in job.truths):
             extras["given_truth"] = True
         if design.sampler is not None:
             extras["population_size"] = design.model.population_size if found.used_population else None
-        studies.append(Study(manifest | extras, arrays, {name: x.copy() for name, x in found.truth.items()}, design))
+        if summarizes:
+            extras["replicates"] = job.replicates
+        truth = {name: x.copy() for name, x in found.truth.items()}
+        studies.append(Study(manifest | extras, arrays, truth, design, tally))
     return studies

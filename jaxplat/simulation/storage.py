@@ -12,9 +12,9 @@ import numpy as np
 from ..base import limits
 from ..base.errors import InputError
 from ..base.files import PathLike, written_atomically
-from .records import Arrays
+from .records import SUMMARIES, Arrays
 
-FORMAT = 1  # of each kind of file below
+FORMATS = (1, 2)  # of each kind of file below. Only one with summaries in place of replicates needs the second.
 STUDY, STUDIES = "jaxplat study", "jaxplat set of studies"
 CHECKPOINT, CHECKPOINTS = "jaxplat checkpoint", "jaxplat checkpoint of scenarios"
 _INSTEAD = {
@@ -31,7 +31,8 @@ DAMAGED = (
 
 
 def manifest_text(kind: str, manifest: dict[str, Any], indent: int | None = None) -> str:
-    return json.dumps({"kind": kind, "format": FORMAT, **manifest}, indent=indent)
+    has_summaries = any(each.get("keep") == SUMMARIES for each in manifest.get("studies", [manifest]))
+    return json.dumps({"kind": kind, "format": FORMATS[has_summaries], **manifest}, indent=indent)
 
 
 def checked_manifest(data: bytes, kind: str, path: PathLike) -> dict[str, Any]:
@@ -44,9 +45,9 @@ def checked_manifest(data: bytes, kind: str, path: PathLike) -> dict[str, Any]:
         if found in list(_INSTEAD):
             raise InputError(f"{path} is a {found}, not a {kind}. {_INSTEAD[found]}")
         raise InputError(f"{path} is not a {kind}, or is damaged.")
-    if manifest.get("format") != FORMAT:
+    if manifest.get("format") not in FORMATS:
         raise InputError(
-            f"{path} has format {manifest.get('format')!r}; this jaxplat reads format {FORMAT}. Upgrade it."
+            f"{path} has format {manifest.get('format')!r}; this jaxplat reads formats 1 and 2. Upgrade it."
         )
     return {key: value for key, value in manifest.items() if key not in ("kind", "format")}
 

@@ -20,12 +20,14 @@ from ..inference.hypothesis import QUADRATURE_ERROR, Test
 from ..monitoring.record import MONITORING, Decisions
 from ..results import kinks, summaries
 from ..results.display import Displayed
-from ..results.flags import MEANING, Flag, has_unexplained
+from ..results.flags import MEANING, Flag
 from ..results.plain_array import PlainArray
 from ..results.result import Result
-from . import storage
-from .records import OF_THE_TRIAL, Arrays, rebuild
+from ..results.summaries import Figures, Tallies, Terms
+from . import storage, tables
+from .records import SUMMARIES, Arrays, rebuild
 
+_TALLY = "tally/"
 _CHECKS_RAN = (
     "The checks on your estimand ran on these first replicates only, so any flag of theirs is counted among those"
 )
@@ -38,11 +40,21 @@ _LEGACY_NOTE = (
 class Study(Displayed):
     """Every replicate's results, from `simulate` or `Study.load`. A result's name can be left out if there is one.
 
-    `study[name]` is that result, with a leading axis of replicates on its arrays.
+    `study[name]` is that result, with a leading axis of replicates on its arrays. With `keep="summaries"` there are
+    only the tables and plots.
     """
 
-    def __init__(self, manifest: dict[str, Any], arrays: Arrays, truth: Arrays, design: Design | None) -> None:
+    def __init__(
+        self,
+        manifest: dict[str, Any],
+        arrays: Arrays,
+        truth: Arrays,
+        design: Design | None,
+        tallies: Tallies | None = None,
+    ) -> None:
+        """With the `tallies` of all the replicates, the `arrays` are those of the first few."""
         self._manifest, self._arrays, self._truth, self._design = manifest, arrays, truth, design
+        self._tallies = tallies
         self._results = rebuild(arrays, manifest["results"])
 
     @property
@@ -63,15 +75,20 @@ class Study(Displayed):
     @property
     def participants(self) -> float:
         """The mean number of participants enrolled."""
-        return float(self._arrays["participants"].mean())
+        return float(self._figures(None, "trial", tables.of_trials(self._arrays))["participants"][0])
 
     def __len__(self) -> int:
-        return len(self._arrays["participants"])
+        return len(self._arrays["participants"]) if self._tallies is None else self._manifest["replicates"]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._results
 
     def __getitem__(self, name: str | None) -> Any:
+        self._require_replicates("study[name]")
         return self.result(name).as_returned
 
     def result(self, name: str | None) -> Result:
+        """In a study that kept only summaries, it has only the first few replicates."""
         return self._results[chosen_name(name, self._results)]
 
     def summary(
@@ -97,8 +114,10 @@ class Study(Displayed):
         name = chosen_name(name, self._results)
         result, options = self._results[name], {"level": level, "scale": scale, "interval": interval}
         with np.errstate(all="ignore"):
-            figures = result.summarize(self._truth.get(name), **options, simultaneous=simultaneous)
-        return result.rows.to_frame().assign(**figures)
+            terms = result.summarize(self._truth.get(name), **options, simultaneous=simultaneous)
+        if result.basis is not None and not tables.are_usual(result.basis, **options, simultaneous=simultaneous):
+            self._require_replicates("A summary at another level, scale or interval, or a simultaneous one,")
+        return result.rows.to_frame().assign(**self._figures(name, "summary", terms))
 
     def overall(self, name: str | None = None) -> pd.DataFrame:
         """A test's, or the rule's, operating characteristics for the trial as a whole.
@@ -115,17 +134,11 @@ class Study(Displayed):
         if not tests:
             raise InputError("overall sums up a test or a rule for monitoring, and this study has neither.")
         name = chosen_name(name, tests, "test")
-        reject = np.asarray(self[name].reject)
-        error = (reject & self.true_nulls(name)).any(axis=1) if name in self._truth else np.full(len(reject), np.nan)
-        columns: dict[str, Any] = {
-            "any_rejected": reject.any(axis=1),
-            "all_rejected": reject.all(axis=1),
-            "familywise_error": error,
-        }
-        columns |= {column: self._arrays.get(column, np.full(len(reject), np.nan)) for column in OF_THE_TRIAL}
-        with np.errstate(all="ignore"):
-            figures = [summaries.mean(column, x[:, None], ~np.isnan(x[:, None])) for column, x in columns.items()]
-        return pd.DataFrame({column: x for each in figures for column, x in each.items()})
+        reject, truth = self.result(name).reject, self._truth.get(name)  # type: ignore[attr-defined]
+        figures = self._figures(name, "overall", tables.of_rejections(np.asarray(reject), truth))
+        nulls = 0 if truth is None else self.true_nulls(name).sum()
+        figures |= {column: x[[nulls]] for column, x in figures.items() if column.startswith("familywise_error")}
+        return pd.DataFrame(figures | self._figures(None, "trial", tables.of_trials(self._arrays)))
 
     @property
     def _sample_size(self) -> float:
@@ -152,7 +165,7 @@ class Study(Displayed):
         """
         if not isinstance(decisions := self._results.get(MONITORING), Decisions):
             raise InputError("This study had no interim looks. Give simulate a rule as monitoring=.")
-        return decisions.by_look()
+        return decisions.rows_by_look.to_frame().assign(**self._figures(MONITORING, "looks", decisions.by_look()))
 
     def replicates(self, name: str | None = None, *args: Any, **options: Any) -> pd.DataFrame:
         """Every replicate's result.
@@ -164,6 +177,7 @@ class Study(Displayed):
         Returns:
             A long frame: `replicate`, and then the columns of that `to_frame`.
         """
+        self._require_replicates("replicates()")
         return self.result(name).to_frame(*args, **options)
 
     def flags(self) -> pd.DataFrame:
@@ -195,7 +209,7 @@ class Study(Displayed):
             among = f"the {checked} replicates checked" if checked else f"{len(self):,} replicates"
             notes.append((flag, f"In {max(counts.values()):,} of {among} ({', '.join(counts)}): {MEANING[flag]}."))
         for name, result in self._results.items():
-            if isinstance(result, PlainArray) and (failed := (~np.isfinite(result.per_replicate())).any(axis=1).sum()):
+            if isinstance(result, PlainArray) and (failed := self._doubts(name)["not_finite"]):
                 notes.append((name, f"In {failed:,} of {len(self):,} replicates, {name} is not finite."))
         return notes
 
@@ -213,14 +227,16 @@ class Study(Displayed):
         """
         if not isinstance(other, Study):
             raise InputError(f"A study can be compared with another Study, not with a {type(other).__name__}.")
+        for study in (self, other):
+            study._require_replicates("compare, which pairs the trials of two studies,")
         name = chosen_name(name, self._results)
         ours, theirs = self.result(name), other.result(name)
         if type(ours) is not type(theirs) or ours.rows != theirs.rows:
             raise InputError(f"The two studies' results {name!r} have different rows; run the same analysis in both.")
         headline, pair = ours.headline, [result.per_replicate(**options) for result in (ours, theirs)]
         with np.errstate(all="ignore"):
-            figures = summaries.mean(headline.name, pair[0], ~np.isnan(pair[0]))
-            figures |= summaries.mean(f"other_{headline.name}", pair[1], ~np.isnan(pair[1]))
+            terms = summaries.mean(headline.name, pair[0], ~np.isnan(pair[0]))
+            figures = summaries.figures(terms | summaries.mean(f"other_{headline.name}", pair[1], ~np.isnan(pair[1])))
             figures |= summaries.contrast_of_means(headline.comparison, *pair, ratio=headline.by_ratio)
         frame = ours.rows.to_frame().assign(**figures)
         return frame.assign(participants=self.participants, other_participants=other.participants)
@@ -260,7 +276,7 @@ class Study(Displayed):
 
     def as_saved(self) -> tuple[dict[str, Any], Arrays]:
         truth = {f"truth/{self.names.index(name)}": value for name, value in self._truth.items()}
-        return self._manifest, self._arrays | truth
+        return self._manifest, self._arrays | truth | {_TALLY + name: x for name, x in (self._tallies or {}).items()}
 
     @classmethod
     def from_saved(cls, manifest: dict[str, Any], arrays: Arrays) -> Study:
@@ -271,17 +287,41 @@ class Study(Displayed):
             for i, (name, kind) in enumerate(kinds.items())
             if f"truth/{i}" in arrays or (kind.has_truth and not issubclass(kind, Test | Decisions))
         }
+        tallies = {name.removeprefix(_TALLY): arrays.pop(name) for name in list(arrays) if name.startswith(_TALLY)}
         if len({len(array) for array in arrays.values()}) != 1:
             raise ValueError("its arrays differ in length")
-        return cls(manifest, arrays, truth, None if manifest["sampled_truth"] else Design(**manifest["design"]))
+        design = None if manifest["sampled_truth"] else Design(**manifest["design"])
+        if manifest.get("keep") != SUMMARIES:
+            return cls(manifest, arrays, truth, design)
+        for name, tally in tables.tallies_of(arrays, manifest["results"], truth).items():
+            if tallies[name].shape != tally.shape:
+                raise ValueError(f"the tally {name} has the wrong shape")
+        return cls(manifest, arrays, truth, design, tallies)
+
+    def _figures(self, name: str | None, table: str, terms: Terms) -> Figures:
+        return summaries.figures(terms, self._kept(name, table))
+
+    def _kept(self, name: str | None, table: str) -> Tallies | None:
+        """The tallies of one table, in a study that kept only those."""
+        if self._tallies is None:
+            return None
+        prefix = f"{table}/" if name is None else f"{self.names.index(name)}/{table}/"
+        return {key.removeprefix(prefix): x for key, x in self._tallies.items() if key.startswith(prefix)}
+
+    def _doubts(self, name: str) -> dict[str, int]:
+        tallies = self._kept(name, "doubts") or summaries.tallied(tables.of_doubts(self._results[name]))
+        return {doubt: int(tally[1]) for doubt, tally in tallies.items()}
 
     def _flag_counts(self) -> list[tuple[str, Flag, int]]:
-        return [
-            (name, flag, count)
-            for name, result in self._results.items()
-            for flag in Flag(int(np.bitwise_or.reduce(np.asarray(result.flags), axis=None)))
-            if (count := int(has_unexplained(result.flags, flag).any(axis=1).sum()))
-        ]
+        doubts = {name: self._doubts(name) for name in self._results}
+        return [(name, flag, count) for name in doubts for flag in Flag if (count := doubts[name].get(str(flag.name)))]
+
+    def _require_replicates(self, what: str) -> None:
+        if self._tallies is not None:
+            raise InputError(
+                f'{what} needs single replicates, and this study was run with keep="summaries". Run it with '
+                'keep="replicates" (--keep replicates).'
+            )
 
     def _display(self) -> tuple[str, pd.DataFrame]:
         rows = [(name, result.stored_as, len(result.rows)) for name, result in self._results.items()]

@@ -11,9 +11,8 @@ import numpy as np
 from ..base.errors import InputError, shown
 from ..base.labels import with_dotted_keys
 from ..compute.arrays import Array, own_settings
-from ..compute.compilation import compiled
 from ..compute.footprint import largest_array, require_room
-from ..compute.staging import Staged, stage
+from ..compute.staging import evaluate, stage
 from ..design.analysis import Analysis, analyzed, chosen_name
 from ..design.design import Design
 from ..design.population import most_atoms, population
@@ -94,14 +93,9 @@ def population_truth(
             # Traced, the analysis can be cut down to the results that are still needed.
             needed = stage(truths, trial.mass, what="The analysis").pruned()
             require_room(largest_array(needed))
-            return dict(zip(names, map(np.asarray, _evaluate(needed, trial.mass)), strict=True))
+            return dict(zip(names, map(np.asarray, evaluate(needed, trial.mass)), strict=True))
     except (InputError, TypeError):
         # An analysis may be tied to the number of rows. A test's power needs no truth, so only its errors go uncounted.
         if not all(issubclass(kinds[name], Test) for name in names):
             raise
         return {}
-
-
-@compiled
-def _evaluate(function: Staged, counts: Array) -> Any:
-    return function(counts)

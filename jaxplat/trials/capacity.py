@@ -16,6 +16,7 @@ import numpy as np
 from ..compute.arrays import Array
 
 if TYPE_CHECKING:
+    from .shortcut import Shortcut
     from .trial import Trial
 
 _WANTED_DEVIATIONS = 4.5  # A count passes its mean by this many standard deviations in a few trials per million.
@@ -39,6 +40,7 @@ class Capacity:
     forecasts: Callable[[], Iterable[Trial]]  # for each scenario, a trial whose counts are the expected ones
     slack: float = 1.0
     exact: bool = False  # Pay for a second sort wherever the quick one cannot tell two times apart.
+    shortcut: Shortcut | None = None
     _packings: list[_Packing] = dataclasses.field(default_factory=list)
 
     def needed(self, expected: np.ndarray) -> np.ndarray:

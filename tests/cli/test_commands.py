@@ -167,6 +167,10 @@ def test_simulate(run, tmp_path):
     assert "200 trials were drawn from the design with seed 3" in (tmp_path / "r.html").read_text()
     assert "another seed" in run("simulate d.toml", TEST, "--seed 4 --checkpoint c", status=2).err
 
+    summarized = strict(run("simulate d.toml", TEST, "--replicates 200 --seed 3 --keep summaries --report r.html").out)
+    assert summarized["noninferiority"][0] == pytest.approx(found["noninferiority"][0])
+    assert "leave out --keep" in run("simulate d.toml --keep summaries --level 0.9", status=2).err
+
 
 @pytest.mark.slow
 def test_plan(run, tmp_path):

@@ -91,6 +91,20 @@ def test_a_rule_that_reads_a_kept_column_gets_a_note():
 
 
 @pytest.mark.slow
+def test_all_three_drivers_say_that_a_tests_multiplicity_is_not_used():
+    design = two_arms(1, 40, 300)
+    rule = jp.Monitoring(lambda trial: jp.superiority(jp.relative_risk(trial, 3), multiplicity="holm"), events=[200])
+    for driver in (
+        lambda: jp.simulate(design, None, 4, monitoring=rule),
+        lambda: jp.expected(design, None, monitoring=rule),
+        lambda: jp.monitor(design.sample(1), rule),
+    ):
+        with pytest.warns(jp.AnalysisWarning) as caught:
+            driver()
+        assert any("multiplicity= and alpha= do not change" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
 def test_all_three_drivers_warn_of_looks_that_are_not_canonical():
     design, late = two_arms(1, 40, 300), functools.partial(jp.log_rank, weight=lambda s: (1 - s) ** 3)
     rule = jp.Monitoring(late, events=range(100, 501, 100), efficacy=jp.spending.pocock)

@@ -59,7 +59,9 @@ def cox_of_the_whole_trial(trial):
 def program_text(designs, function, choices, platform):
     with backend.forced(choices):
         (group,) = Runner(Job(tuple(designs), function, 64, 1, None, None, OWN_STREAM)).groups
-        return group.lowered(platform).mlir_module()
+        jitted, arguments = group.example_call()
+        with jax.enable_x64():
+            return jax.export.export(jitted, platforms=[platform])(*arguments).mlir_module()
 
 
 CASES = {

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxplat as jp
@@ -112,7 +113,14 @@ def test_what_9c57a86_wrote_opens_and_resumes(name, tmp_path):
     # The checkpoint holds 8 replicates and the saved study 16, so the other 8 are run here.
     for result in saved.names:
         ours, theirs = (x.summary(result).select_dtypes("number") for x in (saved, resumed))
-        np.testing.assert_allclose(ours, theirs[ours.columns], rtol=1e-9, atol=1e-12)
+        # That release's true hazard ratios were up to 0.62% off, and so were the figures that rest on them.
+        kept = [column for column in ours if not any(word in column for word in ("truth", "bias", "coverage"))]
+        np.testing.assert_allclose(ours[kept], theirs[kept], rtol=1e-9, atol=1e-12)
+        if {"truth", "bias"} <= {*ours}:
+            np.testing.assert_allclose(ours.truth + ours.bias, theirs.truth + theirs.bias, rtol=1e-9, atol=1e-12)
+        for key in saved if name == "grid" else [None]:
+            ours, theirs = ((x[key] if name == "grid" else x).replicates(result) for x in (saved, resumed))
+            pd.testing.assert_frame_equal(ours, theirs, rtol=1e-9, atol=1e-12)
     if name == "ends_short":
         assert (saved["monitoring"].events[saved["monitoring"].look == 3] < 300).any()
 

@@ -123,6 +123,15 @@ def checkpoint(row, folder):
     pd.testing.assert_frame_equal(resumed.replicates("result"), _study(row).replicates("result"), rtol=1e-9)
 
 
+def summaries_alone(row, folder):
+    """The first 32 replicates are reduced on the host, and the others in compiled code."""
+    whole, summarized = (
+        jp.simulate(row.design, row, 6 * _FEW, seed=1, batch_size=_FEW, threads=1, keep=keep, **_population(row))
+        for keep in ("replicates", "summaries")
+    )
+    pd.testing.assert_frame_equal(summarized.summary("result"), whole.summary("result"), rtol=1e-8, atol=1e-10)
+
+
 def choices_for_a_gpu(row, folder):
     with backend.forced("gpu"):
         found = jp.simulate(row.design, row, _FEW, seed=1, truth=np.ones(len(_study(row)["result"].rows)))
@@ -156,7 +165,12 @@ def committee(row, folder):
     first = jp.monitor(trial.as_of(once.to_frame().date.min()), rule)
     first.save(folder / "first.json")
     saved = jp.MonitoringReport.load(folder / "first.json")
-    pd.testing.assert_frame_equal(jp.monitor(trial, rule, final=True, earlier=saved).to_frame(), once.to_frame())
+    twice, wanted = jp.monitor(trial, rule, final=True, earlier=saved).to_frame(), once.to_frame()
+    if row.design.outcome != "time-to-event":  # The first meeting's data lack those who still await their outcome.
+        held = (wanted.date == wanted.date.min()).to_numpy()
+        enrolled = ["participants", "arm_participants", "control_participants"]
+        wanted.loc[held, enrolled] = first.to_frame()[enrolled].to_numpy()
+    pd.testing.assert_frame_equal(twice, wanted)
     look = saved.to_frame().iloc[0]
     expected = rule.boundaries.conditional_power(1, look.statistic, "null")
     for effect in ("null", saved.subject.null):
@@ -193,7 +207,7 @@ def _pair(one, other):
 
 
 _OWN = (real_against_simulated, bootstrap, finite_differences, packed_against_plain_rows, concurrent_controls)
-_KEPT = (saving_and_loading, checkpoint, choices_for_a_gpu, combined, report)
+_KEPT = (saving_and_loading, checkpoint, summaries_alone, choices_for_a_gpu, combined, report)
 TOOLS = {
     **{tool.__name__.replace("_", " "): tool for tool in _OWN},
     **{f"{one} with {other}": _pair(one, other) for other, one in itertools.combinations(ROLES, 2)},

@@ -128,11 +128,10 @@ class NoninferiorityTest(Test):
         """Each comparison's estimate and one-sided limit, against the margin, on `ax` or a new figure."""
         return plotting.draw("inference_plots.noninferiority", self, ax)
 
-    def rates(self) -> summaries.Figures:
+    def rates(self) -> summaries.Terms:
         """The oracle is the one marginal test that rejects least often."""
-        rejects = np.asarray(self.marginal_z) > normal_quantile(1 - self.alpha)
-        weakest = rejects.mean(axis=0).argmin(axis=1)
-        return super().rates() | summaries.mean("oracle_rate", rejects[:, np.arange(len(weakest)), weakest])
+        rejects = self.marginal_z > normal_quantile(1 - self.alpha)
+        return super().rates() | {"oracle_rate": summaries.Term("least rate", rejects)}
 
     @property
     def truth(self) -> Array:

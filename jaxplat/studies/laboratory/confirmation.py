@@ -77,8 +77,8 @@ def simulated_figures(
                 notes.append("The candidate's effect could not be moved onto a null's boundary, so that size is NaN.")
             else:
                 errors[:, group] = _over_replicates(outcomes, drawn(null)[None])[0][:, group]
-        found[name] = summaries.mean("simulated_power", reject) | summaries.mean("size", errors, ~np.isnan(errors))
-        found[name] |= summaries.mean("coverage", covered, ~np.isnan(covered))
+        terms = summaries.mean("simulated_power", reject) | summaries.mean("size", errors, ~np.isnan(errors))
+        found[name] = summaries.figures(terms | summaries.mean("coverage", covered, ~np.isnan(covered)))
     return found, [*study.notes, *notes]
 
 
