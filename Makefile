@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-docs test-wheel test-newest test-floors check benchmark
+.PHONY: demo test test-slow test-docs test-wheel test-newest test-floors check benchmark gpu-cost
 
 demo: .venv/.installed
 	$(BIN)/jaxplat demo --planning
@@ -50,6 +50,15 @@ check: .venv/.installed-dev
 
 benchmark: .venv/.installed-dev
 	$(BIN)/python -m benchmarks
+
+# JAX's CUDA wheels take 4 GB, so they have an environment of their own. No GPU is needed.
+gpu-cost: .venv/.installed-dev .venv-cuda/.installed
+	$(BIN)/python -m benchmarks gpu-cost
+
+.venv-cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/pip install --quiet --disable-pip-version-check --editable . "jax[cuda13]"
+	@touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxplat needs Python 3.11 or later; set PYTHON=")'

@@ -5,7 +5,21 @@ import platform
 import jax
 import pandas as pd
 
-from . import analysis, contrasts, likelihood_ratio, planning, primary, releases, scaling, simulation
+from . import (
+    adaptive,
+    analysis,
+    contrasts,
+    extras,
+    gpu_cost,
+    likelihood_ratio,
+    long_runs,
+    peers,
+    planning,
+    primary,
+    releases,
+    scaling,
+    simulation,
+)
 
 BENCHMARKS = {
     "analysis": analysis.run,
@@ -16,6 +30,12 @@ BENCHMARKS = {
     "contrasts": contrasts.run,
     "hazard-ratios": primary.hazard_ratios,
     "looks": primary.looks,
+    "adaptive": adaptive.run,
+    "extras": extras.run,
+    "peers": peers.run,
+    "gpu-cost": gpu_cost.run,
+    "cold-start": adaptive.cold_start,
+    "long-runs": long_runs.run,
     "covariates": primary.covariates,
     "planning": planning.run,
     "scenarios": releases.scenarios,

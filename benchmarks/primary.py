@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 import jaxplat as jp
-from jaxplat.studies.benchmark.cases import three_arms
 
-from .analysis import ROLES, TIMES, from_r, trial_frame
+from .analysis import ROLES, from_r, trial_frame
 from .timing import in_fresh_process, medians, once, show
 
 TWO_ARMS = jp.Design(
@@ -19,6 +18,7 @@ TWO_ARMS = jp.Design(
     cut=60,
 )
 THREE_LOOKS = jp.Monitoring(jp.log_rank, events=[120, 240, 360])
+PLATFORM_LOOKS = jp.Monitoring(jp.log_rank, events=[80, 160, 240], futility=[0, 0.5])
 COLUMNS = [f"x{number}" for number in range(1, 6)]
 
 
@@ -65,11 +65,6 @@ def looks() -> None:
     show("one log-rank look", f"{1e3 * one:.3f} ms{against[0]}")
     show("three looks", f"{1e3 * three:.3f} ms{against[1]}")
     imports = "from benchmarks.primary import *\n"
-    pinned = "import os\nos.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n"
-    (single,), _ = in_fresh_process(f"{pinned}{imports}print(seconds_each(TWO_ARMS, None, THREE_LOOKS, 5000))")
-    show("three looks, on one core", f"{1e3 * float(single):.3f} ms")
-    rule = jp.Monitoring(jp.log_rank, events=[80, 160, 240], futility=[0, 0.5])
-    show("the three-arm platform", f"{1e3 * seconds_each(three_arms(), None, rule, 1000):.2f} ms")
     _, peak = in_fresh_process(f"{imports}jp.simulate(TWO_ARMS, None, 100_000, monitoring=THREE_LOOKS, progress=False)")
     show("peak memory, 100,000 replicates of three looks", f"{peak:.2f} GB")
 
@@ -87,13 +82,6 @@ def doubly_robust_seconds(factor: float) -> float:
 
 
 def covariates() -> None:
-    frame = with_columns(1)
-    plain, adjusted = medians(
-        lambda: jp.relative_risk(jp.Trial.from_frame(frame, **ROLES), TIMES),
-        lambda: jp.relative_risk(jp.Trial.from_frame(frame, **ROLES, baseline=COLUMNS), TIMES),
-        rounds=45,
-    )
-    show("five baseline columns", f"{1e3 * adjusted:.1f} ms against {1e3 * plain:.1f}, {adjusted / plain:.1f} times")
     code = "from benchmarks.primary import *\nprint(doubly_robust_seconds({}))"
     (small, _), (large, peak) = (
         (float(words[0]), peak) for words, peak in (in_fresh_process(code.format(x)) for x in (0.1, 1))
