@@ -1,4 +1,4 @@
-"""A sort for compiled code that hands large batches to NumPy, whose vector instructions take a tenth of XLA's time.
+"""A sort for compiled code that hands large batches to NumPy, whose vector instructions are quicker than XLA's sort.
 
 The result is the same either way. JAX can neither export a program that calls back into Python nor keep it in its cache
 on disk, so XLA does the sorting wherever one of those is wanted.
