@@ -25,7 +25,7 @@ from ..trials.outcomes import REPEATS
 from ..trials.trial import Trial, enrollment_table
 from .adaptive import sample_adaptive
 from .generated import Generated, Sampler
-from .model import Model
+from .model import Model, people_of
 from .population import expected_cut, population, unreachable_target
 from .sampling import sample
 from .scenarios import Scenarios, grid_of
@@ -304,7 +304,10 @@ class Design(Displayed):
         return pd.DataFrame(self.model.sizes.copy(), arms, pd.Index(protocol.cells.windows, name="window"))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The platform's timeline: arms by windows, with sizes, on `ax` or a new figure."""
+        """The platform's timeline: arms by windows, with sizes, on `ax` or a new figure.
+
+        Where some strata are not eligible for an arm, the sizes are the expected ones.
+        """
         return plotting.draw("trial_plots.timeline", self, ax)
 
     @property
@@ -396,3 +399,10 @@ def as_scenarios(designs: Any) -> Scenarios:
         if not isinstance(design, Design):
             raise InputError(f"Scenario {name!r:.60} is a {type(design).__name__}, not a Design.")
     return Scenarios(designs)
+
+
+def expected_sizes(design: Design) -> pd.DataFrame:
+    """As `Design.enrollment`, but after the places that a stratum is not eligible for have gone to the other arms."""
+    places, model = design.enrollment(), design.model
+    people = np.asarray(people_of(model.protocol, model.numbers)).sum(axis=2)
+    return pd.DataFrame(people.round().astype(int), places.index, places.columns)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import capitalized, joined
-from ..design.design import Design
-from ..design.model import could_get, people_of
+from ..design.design import Design, expected_sizes
+from ..design.model import could_get
 from ..design.scenarios import ByScenario
 from ..results import in_print
 from .draft import Draft
@@ -83,17 +83,9 @@ def add_design(draft: Draft, designs: ByScenario[Design]) -> None:
     counts = sizes.T.reset_index(drop=True).rename(columns=str)
     timeline = pd.concat([timeline, counts, counts.sum(axis="columns").rename("Total")], axis="columns")
     draft.add("Design", " ".join(filter(None, text)), timeline)
-    if not is_restricted:  # The timeline has the places, before any pass to another arm.
-        draft.add_figure("Design", design.plot, "The planned participants in each arm and window.")
+    draft.add_figure("Design", design.plot, "The planned participants in each arm and window.")
     every = json.dumps([each.to_dict() for each in designs.values()], sort_keys=True, default=str)
     draft.record.facts["SHA-256 of the designs"] = hashlib.sha256(every.encode()).hexdigest()
-
-
-def expected_sizes(design: Design) -> pd.DataFrame:
-    """As `Design.enrollment`, but after the places that a stratum is not eligible for have gone to the other arms."""
-    places, model = design.enrollment(), design.model
-    people = np.asarray(people_of(model.protocol, model.numbers)).sum(axis=2)
-    return pd.DataFrame(people.round().astype(int), places.index, places.columns)
 
 
 def window_dates(design: Design) -> np.ndarray:

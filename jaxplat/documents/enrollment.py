@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError, listing, whole
-from ..design.design import Design
+from ..design.design import Design, expected_sizes
 from ..report.trial_plots import enrollment_plot
 from ..trials.as_of import date_shown, known_on
 from ..trials.clock import DAYS_IN, unit_named
 from ..trials.trial import Trial
-from .assumptions import expected_sizes, window_dates
+from .assumptions import window_dates
 from .draft import Draft
 
 _NO_UNIT = (

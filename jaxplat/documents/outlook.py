@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.errors import InputError, capitalized, muted
-from ..design.design import Design
+from ..design.design import Design, expected_sizes
 from ..monitoring.forecast import forecast
 from ..monitoring.look import Decision
 from ..monitoring.prose import COUNTS_IN_WORDS
@@ -22,7 +22,6 @@ from ..report.trial_words import in_trial_words
 from ..trials.groups import in_comparison
 from ..trials.outcomes import TIME_TO_EVENT
 from ..trials.trial import Trial
-from .assumptions import expected_sizes
 from .draft import Draft
 
 CONDITIONAL_POWER = "Conditional power"

@@ -10,7 +10,7 @@ import pandas as pd
 from ..base import limits
 from ..base.errors import InputError
 from ..base.plotting import Axes
-from ..design.design import Design
+from ..design.design import Design, expected_sizes
 from ..trials.trial import Trial
 from . import canvas
 from .canvas import AS_TEXT, FAINT, INK, MUTED
@@ -24,7 +24,7 @@ def timeline(trial: Trial | Design, ax: Axes | None = None) -> Axes:
 
     if not isinstance(trial, Trial | Design):
         raise InputError(f"Expected a Trial or a Design, not {type(trial).__name__}.")
-    sizes = trial.enrollment()
+    sizes = expected_sizes(trial) if isinstance(trial, Design) else trial.enrollment()
     windows = [canvas.text_of(window, 14) for window in sizes.columns]
     limits.check(len(windows), _MOST_WINDOWS, "windows to draw")
     longest = max(len(line) for window in windows for line in window.split("\n"))

@@ -45,6 +45,8 @@ def test_a_protocol_counts_only_the_eligible_and_states_its_test(tmp_path):
     sections = jp.reports.protocol(None, plans=plan)
     # The 600 at low risk are shared by two arms, and the 600 at high risk by three.
     assert sections["Design"][1][["control", "A", "B"]].iloc[0].tolist() == [500, 500, 200]
+    timeline = sections["Design"][2].axes[0]
+    assert [label.get_text() for label in timeline.texts] == ["500", "500", "200"] * 2  # The window, and the total.
     assert all(words in text_of(sections, tmp_path) for words in ("not eligible", "null of 0.9", "0.025", "Holm"))
 
 
