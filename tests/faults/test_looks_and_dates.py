@@ -1,6 +1,7 @@
 """Looks and dates that gave a wrong decision, or none."""
 
 import functools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -223,7 +224,8 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
 def test_an_estimated_correlation_at_fifty_looks_takes_under_a_gigabyte():
-    kilobytes = subprocess.run([sys.executable, "-c", FIFTY_LOOKS], capture_output=True, text=True, check=True).stdout
+    as_users_run_it = os.environ | {"LD_PRELOAD": ""}  # CI loads another memory allocator.
+    kilobytes = subprocess.check_output([sys.executable, "-c", FIFTY_LOOKS], env=as_users_run_it)
     assert int(kilobytes) < 2**20
 
 
