@@ -30,7 +30,7 @@ test-wheel:
 	"$$folder/bin/pip" install --quiet --disable-pip-version-check ".[formats]" $(PINS) hypothesis pytest pytest-xdist; \
 	cp -r tests "$$folder"; cd "$$folder"; XDG_CACHE_HOME="$$folder" bin/jaxplat demo > /dev/null; \
 	bin/python -c 'import sys, jax; print("Python", sys.version.split()[0], "with jax", jax.__version__)'; \
-	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib $(SHORT_TESTS)
+	XLA_FLAGS= bin/python -m pytest -q --import-mode=importlib -o filterwarnings=error::FutureWarning:jaxplat $(SHORT_TESTS)
 
 # The same with the newest Python, and so the newest JAX. It needs micromamba.
 test-newest:
