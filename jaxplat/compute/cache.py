@@ -31,7 +31,7 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
     Returns:
         The folder. If the default one cannot be written, None, with a warning.
 
-    >>> enable_cache("compiled")  # doctest: +SKIP
+    >>> enable_cache("compiled")
     PosixPath('compiled')
     """
     try:
@@ -51,13 +51,19 @@ def enable_cache(folder: PathLike | None = None) -> Path | None:
 @contextlib.contextmanager
 def cache_enabled() -> Iterator[None]:
     """The cache for the length of one command, which does without it in silence where it cannot be written."""
+    with settings_restored(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        warnings.filterwarnings("ignore", "Compiled code will not be kept", AnalysisWarning)
+        enable_cache()
+        yield
+
+
+@contextlib.contextmanager
+def settings_restored() -> Iterator[None]:
+    """On leaving, undo any call of `enable_cache` that was made inside."""
     before = {name: jax.config.values[name] for name in (_FOLDER, _SHORTEST_KEPT)}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-            warnings.filterwarnings("ignore", "Compiled code will not be kept", AnalysisWarning)
-            enable_cache()
-            yield
+        yield
     finally:
         _set(before)
 

@@ -45,7 +45,7 @@ def write_report(path: PathLike, results: Any, trial: Trial | None = None, title
 
     >>> import jaxplat as jp
     >>> rr = jp.Estimate.from_moments([0.3, 0.4], [[0.0009, 0], [0, 0.0016]], arms=["A", "B"], scale="log")
-    >>> write_report("report.docx", {"Summary": "Both arms work.", "Relative risks": rr})  # doctest: +SKIP
+    >>> write_report("report.docx", {"Summary": "Both arms work.", "Relative risks": rr})
     """
     check_format(path)
     findings = Findings("Trial report", "", [], [])

@@ -149,7 +149,7 @@ def test_the_statistic_has_the_derivative_of_its_finite_differences_even_at_a_ki
 
     at, compiled = np.array([0.37, 0.15]), jax.jit(jax.value_and_grad(statistic))
     with jax.enable_x64():
-        slopes = compiled(at)[1]
+        slopes = np.asarray(compiled(at)[1])
         differences = [(compiled(at + step)[0] - compiled(at - step)[0]) / 2e-5 for step in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(slopes, differences, rtol=1e-3)
     assert abs(slopes[0]) > 0.1
