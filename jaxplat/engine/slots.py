@@ -55,7 +55,7 @@ def fill_slots(atoms: Atoms, *, layout: Layout, protocol: Protocol) -> tuple[Fil
     if atoms.order is not None:
         source = take(atoms.order, source)
         place = jnp.zeros_like(place).at[atoms.order].set(place, unique_indices=True)
-    slot_of_atom = take(xp.append(first_slot - first_atom, np.int32(0)), atoms.block).astype(np.int32) + place
+    slot_of_atom = take(xp.append(first_slot - first_atom, np.int32(0)), atoms.block) + place
     packed = FilledSlots(
         columns={name: take(x, source) for name, x in {"time": atoms.time, "event": atoms.event, **atoms.kept}.items()},
         cell=take(atoms.cell, source),
